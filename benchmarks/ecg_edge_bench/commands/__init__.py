@@ -1,0 +1,1 @@
+"""Subcommands for scoring and benchmarks."""

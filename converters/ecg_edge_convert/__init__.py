@@ -1,0 +1,1 @@
+"""Desktop side: export to TFLite and ONNX, quantisation and parity."""

@@ -1,0 +1,1 @@
+"""Desktop side: databases, recipes and training."""

@@ -1,0 +1,65 @@
+"""The `ecg-edge` command: finds subcommands through entry points and turns errors into one line."""
+
+import os
+import sys
+from collections.abc import Sequence
+from functools import cache
+from importlib.metadata import EntryPoints, entry_points
+from typing import NoReturn
+
+import click
+
+from ecg_edge import __version__
+from ecg_edge.errors import EcgEdgeError
+
+
+@cache
+def _subcommands() -> EntryPoints:
+    return entry_points(group="ecg_edge.commands")
+
+
+class _EntryPointGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted(_subcommands().names)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return _subcommands()[cmd_name].load() if cmd_name in _subcommands().names else None
+
+
+@click.group(cls=_EntryPointGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="ecg-edge")
+def root() -> None:
+    """ECG on small devices: beats, their labels and the rhythm, live or from files.
+
+    For research and prototypes; not a medical device. Start with `ecg-edge demo`.
+    """
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo(f"error: {' '.join(message.splitlines())}", err=True)
+    sys.exit(status)
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command. Exit status: 0 done, 1 failed, 2 bad usage or input, 130 interrupted."""
+    try:
+        status = root.main(arguments, prog_name="ecg-edge", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except click.UsageError as error:
+        hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
+        _fail(error.format_message() + hint, error.exit_code)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        sys.exit(130)
+    except EcgEdgeError as error:
+        _fail(str(error), error.exit_status)
+    except BrokenPipeError:
+        # The reader left, as `head` does. Without this Python reports the pipe again while it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), 1)
+    sys.exit(status if isinstance(status, int) else 0)

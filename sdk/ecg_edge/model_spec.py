@@ -1,0 +1,38 @@
+"""What a model is for and what it reads: the part of a manifest that training decides."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+TASKS = ("beat", "rhythm", "screen")
+
+KERAS_SPEC_MEMBER = "ecg_edge.json"
+"""Member that `ecg-edge train` adds to a `.keras` archive: its ModelSpec, as `dataclasses.asdict` gives it."""
+
+
+@dataclass(frozen=True)
+class InputSpec:
+    """One model input: the runtime feature that fills it, and its shape without the batch dimension."""
+
+    name: str
+    feature: str
+    shape: tuple[int, ...]
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """A classifier's contract with the runtime. Its one output holds a probability for each class."""
+
+    name: str
+    task: str
+    classes: tuple[str, ...]
+    sampling_rate: float
+    """Hz, of the waveform inputs."""
+    inputs: tuple[InputSpec, ...]
+    look_ahead: float = 0.0
+    """Seconds of signal that the inputs need after the moment they describe."""
+    recipe: str | None = None
+    training_data: dict[str, list[str]] = field(default_factory=dict)
+    """Records that fed training or validation, by database."""
+    credit: str = ""
+    scores: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,65 @@
+"""The result of analysing a whole recording."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.events import SummaryEvent
+
+
+@dataclass(frozen=True, eq=False)
+class Beats:
+    """One entry a beat in each array. Times are seconds; `rr` is NaN after a break in the signal."""
+
+    time: NDArray[np.float64]
+    label: NDArray[np.str_]
+    probability: NDArray[np.float64]
+    rr: NDArray[np.float64]
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+
+@dataclass(frozen=True)
+class Episode:
+    """A labelled stretch of a recording, in seconds."""
+
+    label: str
+    start: float
+    end: float
+
+    @property
+    def duration(self) -> float:
+        return self.end - self.start
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """Beats, episodes and summary of a recording. `rhythms` and `signals` each tile it; `patterns` do not."""
+
+    beats: Beats
+    rhythms: tuple[Episode, ...]
+    signals: tuple[Episode, ...]
+    patterns: tuple[Episode, ...]
+    summary: SummaryEvent
+
+    @property
+    def rhythm(self) -> str:
+        """One rhythm label for the recording."""
+        return self.summary.rhythm
+
+    @property
+    def heart_rate(self) -> float | None:
+        """Mean rate in beats a minute, or None without a readable RR interval."""
+        return self.summary.heart_rate
+
+    @property
+    def af_burden(self) -> float:
+        """AF time over readable time."""
+        return self.summary.af_burden
+
+    @property
+    def duration(self) -> float:
+        """Seconds."""
+        return self.summary.duration

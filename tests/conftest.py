@@ -1,0 +1,45 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def _folder_from(variable, holds):
+    if not os.environ.get(variable):
+        pytest.skip(f"set {variable} to the folder that holds {holds}")
+    return Path(os.environ[variable])
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    return _folder_from("ECG_EDGE_DATA", "the PhysioNet databases")
+
+
+@pytest.fixture(scope="session")
+def samples_dir():
+    return _folder_from("ECG_EDGE_SAMPLES", "real device exports")
+
+
+@pytest.fixture(scope="session")
+def system_tool():
+    def find(name):
+        path = shutil.which(name, path=os.pathsep.join([os.environ["PATH"], "/usr/sbin"]))
+        return path or pytest.skip(f"{name} is not installed")
+
+    return find
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("ECG_EDGE_NO_SKIPS"):
+        report.outcome = "failed"
+        report.longrepr = f"skipped, but ECG_EDGE_NO_SKIPS is set: {report.longrepr}"
+    return report
