@@ -1,0 +1,6 @@
+"""Running a bundle on LiteRT, tflite-runtime or ONNX Runtime. See docs/backends.md."""
+
+from ecg_edge.inference.backends import BACKENDS
+from ecg_edge.inference.model import Model, load_model
+
+__all__ = ["BACKENDS", "Model", "load_model"]
