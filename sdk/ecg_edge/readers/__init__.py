@@ -1,0 +1,6 @@
+"""Reading one ECG channel from the files that people have."""
+
+from ecg_edge.readers.dispatch import read
+from ecg_edge.readers.recording import Recording
+
+__all__ = ["Recording", "read"]

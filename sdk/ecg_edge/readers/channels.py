@@ -1,0 +1,131 @@
+"""Choosing the ECG among a file's channels: by request, by name, else by signal quality."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ecg_edge.errors import InputError
+from ecg_edge.readers.recording import Samples
+from ecg_edge.readers.vocabulary import ecg_rank, is_not_ecg, words
+
+Channel = str | int | None
+PREVIEW_SECONDS = 120
+
+_WINDOW_SECONDS = 8
+_QRS_BAND_HZ = (7.0, 30.0)
+_PULSE_BAND_HZ = (0.7, 30.0)
+_QRS_HALF_WIDTH_SECONDS = 0.1
+_REFRACTORY_SECONDS = 0.25
+_GAUSSIAN_KURTOSIS = 3.0
+_MIN_LEVELS = 8
+_MIN_QUALITY = 0.1
+_MAX_LISTED = 16
+
+
+def choose_channel(
+    names: Sequence[str],
+    wanted: Channel,
+    preview: Callable[[int], tuple[Samples, float]],
+    candidates: Sequence[int] | None = None,
+) -> tuple[int, str]:
+    """Return a channel's position and a note that says why it was chosen.
+
+    `preview` gives the start of a channel and its rate. `candidates` are the channels that may be an ECG.
+    """
+    index, reason = _choose(names, wanted, preview, range(len(names)) if candidates is None else candidates)
+    return index, f"channel {names[index]}: {reason}"
+
+
+def _choose(
+    names: Sequence[str],
+    wanted: Channel,
+    preview: Callable[[int], tuple[Samples, float]],
+    candidates: Sequence[int],
+) -> tuple[int, str]:
+    if wanted is not None:
+        return find_channel(names, wanted), "as requested"
+    named = sorted((i for i in candidates if ecg_rank(names[i])), key=lambda i: -ecg_rank(names[i]))
+    if named:
+        # An unconnected lead is often still listed.
+        live = (i for i in named if len(named) == 1 or _varies(preview(i)[0]))
+        index = next(live, named[0])
+        return index, "chosen by name" + ("" if index == named[0] else f" ({names[named[0]]} is flat)")
+    possible = [i for i in candidates if not is_not_ecg(names[i])]
+    if len(possible) == 1:
+        return possible[0], "the only signal" if len(candidates) == 1 else "the only one that can be an ECG"
+    qualities = {i: ecg_quality(*preview(i)) for i in possible}
+    if not qualities or max(qualities.values()) < _MIN_QUALITY:
+        raise InputError(f"no channel is named as an ECG or looks like one: {_choices(names)}")
+    return max(qualities, key=qualities.__getitem__), f"chosen by signal quality among {len(possible)}"
+
+
+def find_channel(names: Sequence[str], wanted: str | int) -> int:
+    """The position of the channel with this name, or else at this position, counted from 0."""
+    if isinstance(wanted, str):
+        if wanted in names:
+            return names.index(wanted)
+        if not (wanted.isascii() and wanted.isdigit() and len(wanted) < 10):
+            key = words(wanted)
+            matches = [i for i, name in enumerate(names) if key and words(name) == key]
+            matches = matches or [i for i, name in enumerate(names) if words(name).startswith(f"{key} ")]
+            if len(matches) != 1:
+                raise InputError(f"{len(matches) or 'no'} channels are named {wanted!r}: {_choices(names)}")
+            return matches[0]
+    if not 0 <= int(wanted) < len(names):
+        raise InputError(f"there is no channel {wanted}: {_choices(names)}")
+    return int(wanted)
+
+
+def _choices(names: Sequence[str]) -> str:
+    listed = ", ".join(f"{i} {name[:40]!r}" for i, name in enumerate(names[:_MAX_LISTED]))
+    return f"give --channel a number or name from {listed}{', ...' if len(names) > _MAX_LISTED else ''}"
+
+
+def _varies(samples: Samples) -> bool:
+    return len(np.unique(samples[np.isfinite(samples)])) > 2
+
+
+def ecg_quality(samples: Samples, sampling_rate: float) -> float:
+    """From 0 to 1: how far the signal consists of sharp, similar, recurring complexes. Blind to scale."""
+    samples = samples[np.abs(samples) < 1e30]
+    count = max(1, int(len(samples) / (_WINDOW_SECONDS * sampling_rate)))
+    qualities = [_window_quality(window, sampling_rate) for window in np.array_split(samples, count)]
+    return float(np.mean(qualities))
+
+
+def _window_quality(window: Samples, rate: float) -> float:
+    if len(window) < 2 * rate or rate < 2 * _QRS_BAND_HZ[0] or len(np.unique(window)) < _MIN_LEVELS:
+        return 0.0
+    steps = np.diff(window)
+    if np.mean(np.isclose(steps, np.median(steps), atol=0)) > 0.9:  # a counter, a flag or a held reading
+        return 0.0
+    level = (window - np.linspace(window[0], window[-1], len(window))) / np.ptp(window)
+    spectrum = np.fft.rfft(level)
+    hertz = np.fft.rfftfreq(len(level), 1 / rate)
+    qrs, pulse = (
+        np.fft.irfft(spectrum * ((hertz >= low) & (hertz <= high)), len(level))
+        for low, high in (_QRS_BAND_HZ, _PULSE_BAND_HZ)
+    )
+    power = float(np.mean(qrs**2))
+    if power < 1e-12:
+        return 0.0
+    peakedness = np.clip((np.mean(qrs**4) / power**2 - _GAUSSIAN_KURTOSIS) / _GAUSSIAN_KURTOSIS, 0, 1)
+    sharpness = min(1.0, 10 * power / float(np.mean(pulse**2)))  # a pulse wave has next to nothing this high
+    return float(peakedness * sharpness * _likeness(qrs, rate) ** 4)
+
+
+def _likeness(qrs: Samples, rate: float) -> float:
+    """Median correlation of the largest peaks with their median, at one peak for every 1.5 s."""
+    half, refractory = round(_QRS_HALF_WIDTH_SECONDS * rate), round(_REFRACTORY_SECONDS * rate)
+    height = np.abs(qrs[half:-half])
+    complexes = []
+    for _ in range(max(2, int(len(qrs) / rate / 1.5))):
+        peak = int(np.argmax(height))
+        complexes.append(qrs[peak : peak + 2 * half + 1])
+        height[max(0, peak - refractory) : peak + refractory] = 0
+    stack = np.array(complexes)
+    template = np.median(stack, axis=0)
+    norms = np.linalg.norm(stack, axis=1) * np.linalg.norm(template)
+    sizes = np.abs(stack).max(axis=1)
+    evenness = min(1.0, 2 * float(np.median(sizes) / sizes.max()))  # one knock is not a heartbeat
+    return max(0.0, float(np.median(stack @ template / np.maximum(norms, 1e-30)))) * evenness

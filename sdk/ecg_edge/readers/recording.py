@@ -1,0 +1,104 @@
+"""One ECG channel of a file, read on demand."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass, field
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.errors import InputError
+from ecg_edge.rates import check_rate
+from ecg_edge.readers.limits import BLOCK_SAMPLES, check_duration
+from ecg_edge.readers.vocabulary import millivolts_per
+
+Samples = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One ECG channel at `sampling_rate` Hz, in `unit`; NaN marks a lost sample.
+
+    `source` returns the samples, in pieces of any size, each time it is called. `length` is their number
+    where the file states it, and `length_hint` an estimate where it does not. `notes` holds what the
+    reader chose or repaired, in words for the user, and can grow while the samples are read. `files`
+    are the files that the recording is read from.
+    """
+
+    source: Callable[[], Iterable[Samples]] = field(repr=False)
+    sampling_rate: float
+    _: KW_ONLY
+    name: str = ""
+    channel: str = ""
+    unit: str | None = None
+    start_time: datetime | None = None
+    length: int | None = None
+    length_hint: int | None = field(default=None, repr=False)
+    notes: list[str] = field(default_factory=list, repr=False)
+    files: tuple[Path, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sampling_rate", check_rate(self.sampling_rate))
+        check_duration((self.length or 0) / self.sampling_rate)
+
+    @property
+    def millivolts_per_unit(self) -> float | None:
+        """The factor from `samples` to millivolts, or None for raw counts and unknown units."""
+        return millivolts_per(self.unit)
+
+    @cached_property
+    def samples(self) -> Samples:
+        """The whole channel, loaded on first use. For a long recording, use `blocks`."""
+        return np.concatenate([np.empty(0), *self.blocks()])
+
+    def blocks(self) -> Iterator[Samples]:
+        """The channel from its start, at most 65,536 samples at a time."""
+        count = 0
+        with errors_naming(self.name):
+            for piece in self.source():
+                count += len(piece)
+                check_duration(count / self.sampling_rate)
+                for start in range(0, len(piece), BLOCK_SAMPLES):
+                    block = np.array(piece[start : start + BLOCK_SAMPLES], dtype=np.float64)
+                    block[np.isinf(block)] = np.nan
+                    yield block
+
+
+@contextmanager
+def errors_naming(name: str) -> Iterator[None]:
+    """Put the input's name before the message of any error in reading it."""
+    try:
+        yield
+    except InputError as error:
+        if not name or str(error).startswith(f"{name}: "):
+            raise
+        raise InputError(f"{name}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{name}: cannot read it: {error.strerror or error}") from error
+
+
+def lost_samples(count: int) -> Iterator[Samples]:
+    """`count` NaNs in bounded blocks."""
+    for start in range(0, count, BLOCK_SAMPLES):
+        yield np.full(min(BLOCK_SAMPLES, count - start), np.nan)
+
+
+def first_samples(pieces: Iterable[Samples], count: int) -> Samples:
+    """At most `count` samples, reading no further than it takes."""
+    taken: list[Samples] = []
+    remaining = count
+    for piece in pieces:
+        taken.append(piece[:remaining])
+        remaining -= len(piece)
+        if remaining <= 0:
+            break
+    return np.concatenate(taken) if taken else np.empty(0)
+
+
+def add_note(notes: list[str], note: str) -> None:
+    """A second pass over a file finds what the first one found; it is said once."""
+    if note not in notes:
+        notes.append(note)

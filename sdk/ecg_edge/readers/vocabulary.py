@@ -1,0 +1,120 @@
+"""What channel and column names mean, in the languages that exports come in."""
+
+import re
+import unicodedata
+
+_MILLIVOLTS = {"V": 1000.0, "mV": 1.0, "µV": 1e-3, "nV": 1e-6}
+_VOLTAGE_UNITS = {
+    "V": r"v|volts?|voltios?|в",
+    "mV": r"mv|mill?ivolts?|milivoltios?|мв|毫伏",
+    "µV": r"[uμ?]v|mi[ck]rovolts?|microvoltios?|мкв|微伏",
+    "nV": r"nv|nanovolts?",
+}
+_TIME_UNITS = {
+    1.0: r"s|secs?|seconds?|secondes?|sek|sekunden?|seg|segundos?|с|сек|秒",
+    1e-3: r"ms|msecs?|millis|milliseconde?s?|millisekunden?|milisegundos?|мс|毫秒|ミリ秒",
+    1e-6: r"[uμ]s|[uμ]secs?|micros|microseconds?|mikrosekunden?|мкс|微秒",
+    1e-9: r"ns|nsecs?|nanos|nanoseconds?|нс",
+}
+
+_ECG = re.compile(r"ecg|ekg|ele[ck]?t+ro[ck]ardio|экг|екг|ηκγ|心电|心電|심전도")
+_LEAD_II = re.compile(r"\b(ml ?ii|ml 2|d ?ii|ii|lead 2)\b")
+_LEAD = re.compile(
+    r"^(ml ?i{1,3}|d?i{1,3}|av[rlf]|(v|mv|mcl|cm|cc|cs) [1-9])( [mμu]?v)?$"
+    r"|\b(lead|ableitung|derivation|derivacion|derivazione|afleiding|отведение)\b|导联|誘導"
+)
+_HEART_RATE = re.compile(
+    r"\b(hr|hrv|bpm|rr|rri|r r|ibi|hf|fc|pulse?|pouls|pulso|heart ?rate|herzfrequenz|чсс|пульс)\b|心率|心拍"
+)
+_NOT_A_TRACE = re.compile(
+    r"\b(lead ?s? ?(off|on)|lo|status|state|quality|flags?|markers?|events?|annotations?|labels?|peaks?"
+    r"|battery|batt|rssi|rate|fs|hz|gain|valid|contact|id)\b"
+)
+_OTHER_SIGNAL = re.compile(
+    r"\b(ppg|pleth|spo 2|sao 2|resp\w*|eeg|emg|eog|eda|gsr|acc|accel\w*|gyro?\w*|temp|temperature?|abp|bp)\b"
+)
+_TIME = re.compile(
+    r"\b(t|ts|\w*time|times|\w*stamps?|elapsed|date|clock|epoch|utc|millis|micros|\w*zeit|zeitstempel|datum"
+    r"|temps|horodatage|heure|tiempo|hora|fecha|tempo|tijd|tid|czas|cas|aika|zaman|ido|время|час)\b"
+    r"|时间|時間|時刻|시간"
+)
+_COUNTER = re.compile(
+    r"^(n|i|nr|no|idx|index|n ?seq|seq\w*|counter|row|frame|packet|(sample|packet) (no|nr|num\w*|index))$"
+)
+_MAX_NAME = 200
+
+
+def words(name: str) -> str:
+    """`name` in lower case without accents, split at punctuation, digits and camel case."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:_MAX_NAME])
+    plain = "".join(c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
+    return " ".join(re.findall(r"\??[^\W\d_]+|\d+", unicodedata.normalize("NFC", plain).casefold()))
+
+
+def voltage_unit(name: str) -> str | None:
+    """V, mV, µV or nV, if `name` ends in such a unit or has one in brackets."""
+    for text in (*re.findall(r"[(\[]([^()\[\]]*)[)\]]", name[:_MAX_NAME]), name):
+        *before, last = words(text).split() or [""]
+        is_scaled = bool(before) and before[-1].isdigit() and text is not name  # as in "(0.1 mV)"
+        if is_scaled or (last == "v" and before == ["lead"]):
+            return None
+        for unit, spellings in _VOLTAGE_UNITS.items():
+            if re.fullmatch(spellings, last):
+                return unit
+    return None
+
+
+def millivolts_per(unit: str | None) -> float | None:
+    return _MILLIVOLTS.get(unit or "")
+
+
+def seconds_per_unit(name: str) -> float | None:
+    """The time unit that a column's name states."""
+    for word in reversed(words(name).split()):
+        for seconds, spellings in _TIME_UNITS.items():
+            if re.fullmatch(spellings, word):
+                return seconds
+    return None
+
+
+def is_unit(name: str) -> bool:
+    """Whether `name` is a unit and nothing else."""
+    units = (*_VOLTAGE_UNITS.values(), *_TIME_UNITS.values(), "bpm|counts?|adu|lsb|a u")
+    return any(re.fullmatch(unit, words(name)) for unit in units)
+
+
+def is_heart_rate(name: str) -> bool:
+    return bool(_HEART_RATE.search(words(name)))
+
+
+def is_time(name: str) -> bool:
+    if is_heart_rate(name) or voltage_unit(name):
+        return False
+    return bool(_TIME.search(words(name))) or (is_unit(name) and seconds_per_unit(name) is not None)
+
+
+def is_counter(name: str) -> bool:
+    return bool(_COUNTER.match(words(name))) and name.strip() != "I"
+
+
+def is_not_ecg(name: str) -> bool:
+    """Whether the name says that the channel is something else."""
+    text = words(name)
+    if _OTHER_SIGNAL.search(text) and not _ECG.search(text):
+        return True
+    return bool(_HEART_RATE.search(text) or _NOT_A_TRACE.search(text))
+
+
+def ecg_rank(name: str) -> int:
+    """3 for lead II, which the models know best; 2 for "ECG"; 1 for another lead; else 0."""
+    text = words(name)
+    if is_not_ecg(name) or is_counter(name):
+        return 0
+    if _LEAD_II.search(text):
+        return 3
+    return 2 if _ECG.search(text) else 1 if _LEAD.search(text) else 0
+
+
+def is_known(name: str) -> bool:
+    """Whether `name` is one that a header would hold."""
+    return bool(ecg_rank(name) or is_time(name) or voltage_unit(name) or is_counter(name))
