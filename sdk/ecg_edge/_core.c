@@ -1,0 +1,225 @@
+/* Python binding of the fixed-point core. Buffers come in and bytes go out; native.py gives them types. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "core/ecg_core.h"
+
+#define PIECE 1024 /* samples quantised at a time */
+
+/* State lives in a bytearray that Python owns, so it is freed, copied and pickled like any other. */
+static bool holds(const Py_buffer *buffer, size_t size, const char *name) {
+    if ((size_t)buffer->len >= size) return true;
+    PyErr_Format(PyExc_ValueError, "%s has %zd bytes but needs %zu", name, buffer->len, size);
+    return false;
+}
+
+static PyObject *new_state(size_t size) {
+    PyObject *state = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)size);
+    if (state) memset(PyByteArray_AS_STRING(state), 0, size);
+    return state;
+}
+
+static PyObject *refuse_ratio(PyObject *state) {
+    Py_DECREF(state);
+    return PyErr_Format(PyExc_ValueError, "the ratio of rates must lie between 1/8 and 8");
+}
+
+static PyObject *new_core(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    unsigned int inputs, ticks;
+    if (!PyArg_ParseTuple(arguments, "II", &inputs, &ticks)) return NULL;
+    PyObject *state = new_state(sizeof(ecg_core));
+    if (state && !ecg_core_init((ecg_core *)PyByteArray_AS_STRING(state), inputs, ticks)) return refuse_ratio(state);
+    return state;
+}
+
+ECG_VECTORISED
+static void quantise(const double *samples, size_t count, double offset, double scale, int32_t *counts) {
+    for (size_t i = 0; i < count; i++) {
+        double value = (samples[i] - offset) * scale;
+        value = value > -ECG_SAMPLE_MAX ? value : -ECG_SAMPLE_MAX; /* also catches NaN */
+        value = value < ECG_SAMPLE_MAX ? value : ECG_SAMPLE_MAX;
+        counts[i] = (int32_t)(value + copysign(0.5, value));
+    }
+}
+
+typedef struct {
+    int64_t tick, decided, height, slope, valley, level, noise;
+} beat_row;
+
+typedef struct {
+    int32_t *samples;
+    beat_row *beats;
+    Py_ssize_t sample_count, beat_count;
+} collected;
+
+static void collect(const ecg_core *core, const ecg_output *output, collected *all) {
+    memcpy(all->samples + all->sample_count, output->samples, (size_t)output->sample_count * sizeof(int32_t));
+    all->sample_count += output->sample_count;
+    for (const ecg_beat *beat = output->beats; beat < output->beats + output->beat_count; beat++) {
+        all->beats[all->beat_count++] =
+            (beat_row){beat->tick, core->ticks, beat->height, beat->slope, beat->valley, beat->level, beat->noise};
+    }
+}
+
+static void feed(ecg_core *core, const double *samples, size_t count, double offset, double scale, bool finish,
+                 collected *all) {
+    ecg_output output;
+    int32_t counts[PIECE];
+    for (size_t start = 0; start < count; start += PIECE) {
+        size_t length = count - start < PIECE ? count - start : PIECE;
+        quantise(samples + start, length, offset, scale, counts);
+        for (size_t used = 0; used < length;) {
+            used += ecg_core_push(core, counts + used, length - used, &output);
+            collect(core, &output, all);
+        }
+    }
+    while (finish && ecg_core_finish(core, &output)) collect(core, &output, all);
+}
+
+static PyObject *run_core(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer state, samples;
+    double offset, scale;
+    int finish;
+    if (!PyArg_ParseTuple(arguments, "w*y*ddp", &state, &samples, &offset, &scale, &finish)) return NULL;
+    PyObject *result = NULL, *clean = NULL, *beats = NULL;
+    if (holds(&state, sizeof(ecg_core), "state")) {
+        ecg_core *core = state.buf;
+        size_t count = (size_t)samples.len / sizeof(double);
+        Py_ssize_t room = (Py_ssize_t)((double)count * core->resampler.outputs / core->resampler.inputs) + 1024;
+        clean = PyBytes_FromStringAndSize(NULL, room * (Py_ssize_t)sizeof(int32_t));
+        beats = PyBytes_FromStringAndSize(NULL, (room / ECG_BLOCK + ECG_QRS_MAX_BEATS) * (Py_ssize_t)sizeof(beat_row));
+        if (clean && beats) {
+            collected all = {(int32_t *)PyBytes_AS_STRING(clean), (beat_row *)PyBytes_AS_STRING(beats), 0, 0};
+            Py_BEGIN_ALLOW_THREADS
+            feed(core, samples.buf, count, offset, scale, finish, &all);
+            Py_END_ALLOW_THREADS
+            result = Py_BuildValue("OnOnL", clean, all.sample_count, beats, all.beat_count, (long long)core->ticks);
+        }
+    }
+    Py_XDECREF(clean);
+    Py_XDECREF(beats);
+    PyBuffer_Release(&state);
+    PyBuffer_Release(&samples);
+    return result;
+}
+
+static PyObject *resample(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer samples, output;
+    unsigned int inputs, outputs;
+    if (!PyArg_ParseTuple(arguments, "y*IIw*", &samples, &inputs, &outputs, &output)) return NULL;
+    ecg_resampler state;
+    const int32_t *input = samples.buf;
+    size_t count = (size_t)samples.len / sizeof(int32_t), room = (size_t)output.len / sizeof(int32_t), used;
+    bool usable = count > 0 && ecg_resampler_init(&state, inputs, outputs);
+    if (usable) {
+        ecg_resampler_prime(&state, input[0]);
+        size_t made = ecg_resample(&state, input, count, &used, output.buf, room);
+        while (made < room) made += ecg_resample(&state, input + count - 1, 1, &used, (int32_t *)output.buf + made, room - made);
+    }
+    PyBuffer_Release(&samples);
+    PyBuffer_Release(&output);
+    if (!usable) return PyErr_Format(PyExc_ValueError, "resampling needs a sample, and a ratio between 1/8 and 8");
+    Py_RETURN_NONE;
+}
+
+static PyObject *shrink(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer samples;
+    ecg_denoiser state = {.fixed = true};
+    int thresholds[ECG_DENOISE_LEVELS];
+    if (!PyArg_ParseTuple(arguments, "w*(iii)", &samples, thresholds, thresholds + 1, thresholds + 2)) return NULL;
+    for (int i = 0; i < ECG_DENOISE_LEVELS; i++) state.thresholds[i] = ecg_min(ecg_max(thresholds[i], 0), 1 << 28);
+    int32_t *signal = samples.buf;
+    size_t count = (size_t)samples.len / sizeof(int32_t);
+    for (size_t i = 0; i < count; i++) signal[i] = ecg_saturate(signal[i], ECG_STAGE_MAX);
+    for (size_t start = 0; start + ECG_BLOCK <= count; start += ECG_BLOCK) ecg_denoise(&state, signal + start);
+    PyBuffer_Release(&samples);
+    Py_RETURN_NONE;
+}
+
+static PyObject *new_segmenter(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arguments)) {
+    return new_state(sizeof(ecg_segmenter));
+}
+
+static PyObject *segment(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer state, signal, peaks, timings;
+    if (!PyArg_ParseTuple(arguments, "w*y*y*y*", &state, &signal, &peaks, &timings)) return NULL;
+    size_t count = (size_t)peaks.len / sizeof(int32_t);
+    const int32_t *peak = peaks.buf, *timing = timings.buf;
+    PyObject *result = NULL;
+    if (holds(&state, sizeof(ecg_segmenter), "state") && holds(&timings, (size_t)peaks.len, "timings")) {
+        result = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(count * sizeof(ecg_segment)));
+    }
+    for (size_t i = 0; result && i < count; i++) {
+        if (peak[i] < ECG_SEGMENT_BEFORE || peak[i] > signal.len / (Py_ssize_t)sizeof(int32_t) - ECG_SEGMENT_AFTER) {
+            PyErr_Format(PyExc_ValueError, "the window around sample %d leaves the signal", (int)peak[i]);
+            Py_CLEAR(result);
+        } else {
+            ecg_segment_beat(state.buf, (const int32_t *)signal.buf + peak[i], timing[i], (ecg_segment *)PyBytes_AS_STRING(result) + i);
+        }
+    }
+    PyBuffer_Release(&state);
+    PyBuffer_Release(&signal);
+    PyBuffer_Release(&peaks);
+    PyBuffer_Release(&timings);
+    return result;
+}
+
+/* A frame's lowest and highest sample, and how many samples equal each. NumPy is slow on short rows. */
+ECG_VECTORISED
+static void find_extremes(const double *samples, Py_ssize_t count, Py_ssize_t width, double *rows) {
+    for (Py_ssize_t start = 0; start < count; start += width, rows += 4) {
+        const double *frame = samples + start;
+        Py_ssize_t length = count - start < width ? count - start : width, at_low = 0, at_high = 0;
+        double low = frame[0], high = frame[0], other_low = frame[length - 1], other_high = other_low;
+        for (Py_ssize_t i = 1; i + 1 < length; i += 2) { /* two chains, which run side by side */
+            low = frame[i] < low ? frame[i] : low;
+            high = frame[i] > high ? frame[i] : high;
+            other_low = frame[i + 1] < other_low ? frame[i + 1] : other_low;
+            other_high = frame[i + 1] > other_high ? frame[i + 1] : other_high;
+        }
+        low = other_low < low ? other_low : low;
+        high = other_high > high ? other_high : high;
+        for (Py_ssize_t i = 0; i < length; i++) {
+            at_low += frame[i] == low;
+            at_high += frame[i] == high;
+        }
+        rows[0] = low, rows[1] = high, rows[2] = (double)at_low, rows[3] = (double)at_high;
+    }
+}
+
+static PyObject *extremes(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer samples;
+    Py_ssize_t width;
+    if (!PyArg_ParseTuple(arguments, "y*n", &samples, &width)) return NULL;
+    Py_ssize_t count = samples.len / (Py_ssize_t)sizeof(double);
+    PyObject *result = width < 1 ? PyErr_Format(PyExc_ValueError, "a frame needs a sample")
+                                 : PyBytes_FromStringAndSize(NULL, (count + width - 1) / width * 4 * (Py_ssize_t)sizeof(double));
+    if (result) find_extremes(samples.buf, count, width, (double *)PyBytes_AS_STRING(result));
+    PyBuffer_Release(&samples);
+    return result;
+}
+
+static PyMethodDef METHODS[] = {
+    {"new_core", new_core, METH_VARARGS, NULL},
+    {"run_core", run_core, METH_VARARGS, NULL},
+    {"resample", resample, METH_VARARGS, NULL},
+    {"shrink", shrink, METH_VARARGS, NULL},
+    {"new_segmenter", new_segmenter, METH_NOARGS, NULL},
+    {"segment", segment, METH_VARARGS, NULL},
+    {"extremes", extremes, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef MODULE = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = METHODS};
+
+PyMODINIT_FUNC PyInit__core(void) {
+    PyObject *module = PyModule_Create(&MODULE);
+    if (module && (PyModule_AddIntMacro(module, ECG_BLOCK) || PyModule_AddIntMacro(module, ECG_SAMPLE_MAX) ||
+                   PyModule_AddIntMacro(module, ECG_DENOISE_DELAY) || PyModule_AddIntMacro(module, ECG_CORE_DELAY) ||
+                   PyModule_AddIntMacro(module, ECG_SEGMENT_LENGTH) || PyModule_AddIntMacro(module, ECG_SEGMENT_BEFORE) ||
+                   PyModule_AddIntMacro(module, ECG_SEGMENT_AFTER) || PyModule_AddIntMacro(module, ECG_CHANNELS) ||
+                   PyModule_AddIntMacro(module, ECG_MEASURES))) {
+        Py_CLEAR(module);
+    }
+    return module;
+}

@@ -1,0 +1,63 @@
+#include "ecg_denoise.h"
+
+#include <string.h>
+
+/* Thresholds in Q4 medians: 3, 2 and 1 standard deviations of Gaussian noise. Deeper levels hold more ECG. */
+static const int32_t THRESHOLD_FACTORS[ECG_DENOISE_LEVELS] = {71, 47, 24};
+
+/* Moves the median by up to a quarter a block, so that a tenfold change is followed within 2 s. */
+static inline int32_t track_median(int32_t median, const int32_t *pairs, int count) {
+    int32_t above = 0, mean = 0;
+    for (int k = 0; k < count; k++) {
+        above += ecg_abs(pairs[2 * k + 1]) > median;
+        mean += ecg_abs(pairs[2 * k + 1]) >> 5;
+    }
+    if (median == 0) return mean * (ECG_BLOCK / 4) / count;
+    median += (int32_t)((int64_t)(median + 8) * (2 * above - count) / (4 * count));
+    return ecg_min(ecg_max(median, 0), ECG_STAGE_MAX);
+}
+
+/* Splits the first 2 * count samples of the block, and leaves their approximation in its first count. */
+static inline void descend(ecg_denoiser *state, int depth, int32_t *block, int count, int lag) {
+    ecg_denoise_level *level = &state->levels[depth];
+    int32_t signal[ECG_DB6_HISTORY + ECG_BLOCK], pairs[ECG_BLOCK];
+    memcpy(signal, level->signal, sizeof level->signal);
+    memcpy(signal + ECG_DB6_HISTORY, block, 2 * (size_t)count * sizeof *block);
+    memcpy(level->signal, block + 2 * count - ECG_DB6_HISTORY, sizeof level->signal);
+    ecg_db6_analyse(signal, pairs, count);
+
+    if (!state->fixed) {
+        level->median = track_median(level->median, pairs, count);
+        state->thresholds[depth] = level->median * THRESHOLD_FACTORS[depth] >> 4;
+    }
+    int32_t threshold = state->thresholds[depth];
+    for (int k = 0; k < count; k++) {
+        int32_t detail = pairs[2 * k + 1];
+        block[k] = pairs[2 * k];
+        level->details[lag + k] = ecg_saturate(detail, 2 * ecg_max(ecg_abs(detail) - threshold, 0));
+    }
+}
+
+/* The reverse of descend. The approximation has fallen `lag` behind in the deeper levels. */
+static inline void ascend(ecg_denoise_level *level, int32_t *block, int count, int lag) {
+    int32_t pairs[ECG_DB6_HISTORY + ECG_BLOCK];
+    memcpy(pairs, level->coefficients, sizeof level->coefficients);
+    for (int k = 0; k < count; k++) {
+        pairs[ECG_DB6_HISTORY + 2 * k] = block[k];
+        pairs[ECG_DB6_HISTORY + 2 * k + 1] = level->details[k];
+    }
+    memcpy(level->coefficients, pairs + 2 * count, sizeof level->coefficients);
+    memcpy(level->details, level->details + count, (size_t)lag * sizeof *block);
+    ecg_db6_synthesise(pairs, block, count);
+}
+
+ECG_VECTORISED
+void ecg_denoise(ecg_denoiser *state, int32_t block[ECG_BLOCK]) {
+    descend(state, 0, block, ECG_BLOCK / 2, 3 * ECG_DB6_HISTORY);
+    descend(state, 1, block, ECG_BLOCK / 4, ECG_DB6_HISTORY);
+    descend(state, 2, block, ECG_BLOCK / 8, 0);
+    ascend(&state->levels[2], block, ECG_BLOCK / 8, 0);
+    ascend(&state->levels[1], block, ECG_BLOCK / 4, ECG_DB6_HISTORY);
+    ascend(&state->levels[0], block, ECG_BLOCK / 2, 3 * ECG_DB6_HISTORY);
+    for (int i = 0; i < ECG_BLOCK; i++) block[i] = ecg_saturate(block[i], ECG_STAGE_MAX);
+}

@@ -1,0 +1,82 @@
+#include "ecg_envelope.h"
+
+#include <string.h>
+
+#define KEPT ECG_ENVELOPE_KEPT
+#define BAND_LAG 4   /* steps */
+#define SMOOTH_LAG 5 /* steps */
+#define REACH 18     /* steps: the refractory period, 200 ms */
+#define VALLEY_REACH 22
+
+static inline void extend(ecg_envelope *state, const int32_t *block) {
+    int32_t signal[ECG_STEP + ECG_BLOCK];
+    memcpy(signal, state->tail, sizeof state->tail);
+    memcpy(signal + ECG_STEP, block, ECG_BLOCK * sizeof *block);
+    memcpy(state->tail, block + ECG_BLOCK - ECG_STEP, sizeof state->tail);
+    memmove(state->slow, state->slow + ECG_STEPS, KEPT * sizeof *block);
+    memmove(state->envelope, state->envelope + ECG_STEPS, KEPT * sizeof *block);
+    memcpy(state->activity, state->activity + ECG_STEPS, 16 * sizeof *block);
+
+    for (int k = 0; k < ECG_STEPS; k++) {
+        const int32_t *x = signal + ECG_STEP * k + ECG_STEP;
+        state->slow[KEPT + k] = (x[-3] + x[3] + 2 * (x[-2] + x[2]) + 3 * (x[-1] + x[1]) + 4 * x[0]) >> 4;
+    }
+    for (int k = 0; k < ECG_STEPS; k++) {
+        const int32_t *x = state->slow + KEPT + k - BAND_LAG;
+        /* Odd and even filters together answer to a slope and to a peak, so a complex gives one hump.
+         * Three centre on 22 Hz; the last, on 15 Hz, keeps wide ventricular beats. */
+        int32_t slope = x[1] - x[-1];
+        int32_t odd = 2 * ecg_abs(slope) + ecg_abs(3 * slope - x[3] + x[-3]);
+        int32_t even = 2 * ecg_abs(2 * x[0] - x[2] - x[-2]) + 5 * ecg_abs(2 * x[0] - x[3] - x[-3]);
+        state->activity[16 + k] = (odd + even) >> 4;
+    }
+    for (int k = 0; k < ECG_STEPS; k++) {
+        const int32_t *x = state->activity + 16 + k - SMOOTH_LAG;
+        int32_t middle = x[-3] + x[-2] + x[-1] + x[0] + x[1] + x[2] + x[3];
+        state->envelope[KEPT + k] = (x[-5] + x[5] + 2 * (x[-4] + x[4]) + 3 * middle) >> 3;
+    }
+}
+
+static inline int32_t highest(const int32_t *values, int count) {
+    int32_t result = 0;
+    for (int i = 0; i < count; i++) result = ecg_max(result, values[i]);
+    return result;
+}
+
+static inline int32_t lowest(const int32_t *values, int count) {
+    int32_t result = INT32_MAX;
+    for (int i = 0; i < count; i++) result = ecg_min(result, values[i]);
+    return result;
+}
+
+ECG_VECTORISED
+bool ecg_envelope_peak(ecg_envelope *state, const int32_t block[ECG_BLOCK], ecg_peak *peak) {
+    extend(state, block);
+    const int32_t *envelope = state->envelope + KEPT - ECG_PEAK_AHEAD;
+    int32_t rivals[ECG_STEPS] = {0};
+    for (int distance = 1; distance <= REACH; distance++) {
+        for (int k = 0; k < ECG_STEPS; k++) { /* of equal heights the first wins */
+            rivals[k] = ecg_max(rivals[k], ecg_max(envelope[k - distance] + 1, envelope[k + distance]));
+        }
+    }
+    int at = -1;
+    for (int k = 0; k < ECG_STEPS; k++) at = ecg_max(at, envelope[k] >= rivals[k] ? k : -1);
+    state->ticks += ECG_BLOCK;
+    if (at < 0) return false;
+
+    int step = at - ECG_PEAK_AHEAD - BAND_LAG - SMOOTH_LAG;
+    const int32_t *slow = state->slow + KEPT + step;
+    int32_t left = lowest(envelope + at - VALLEY_REACH, VALLEY_REACH);
+    int32_t right = lowest(envelope + at + 1, VALLEY_REACH);
+    int32_t slope = 0;
+    for (int i = -4; i < 4; i++) slope = ecg_max(slope, ecg_abs(slow[i + 1] - slow[i]));
+    *peak = (ecg_peak){
+        .tick = state->ticks - ECG_BLOCK + ECG_STEP * step,
+        .height = envelope[at],
+        .slope = slope,
+        .valley = ecg_max(left, right),
+        .floor = ecg_min(left, right),
+        .following = highest(envelope + at + REACH, ECG_PEAK_AHEAD - REACH + 1),
+    };
+    return true;
+}

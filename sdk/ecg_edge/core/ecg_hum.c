@@ -1,0 +1,27 @@
+#include "ecg_hum.h"
+
+/* A notch is the input less the band-pass g (1 - z^-2) / (1 - c z^-1 + (1 - 2g) z^-2), in which g sets
+ * the width and c = 2 (1 - g) cos(2 pi f / 360) the centre. */
+#define WIDTH (3 << 22) /* g = 3/64 */
+#define CENTRE_50 328917690
+#define CENTRE_60 255852544
+
+static inline int32_t notch(ecg_notch *state, int64_t centre, int32_t sample) {
+    int64_t early = (int64_t)WIDTH * (sample - state->input[1] + 2 * state->band[1]);
+    int32_t band = (int32_t)ecg_round_shift(early + centre * state->band[0], 28) - state->band[1];
+    state->input[1] = state->input[0];
+    state->input[0] = sample;
+    state->band[1] = state->band[0];
+    state->band[0] = band;
+    return sample - band;
+}
+
+ECG_VECTORISED
+void ecg_hum_reject(ecg_hum *state, int32_t block[ECG_BLOCK]) {
+    ecg_hum local = *state; /* a copy cannot alias the block, so it stays in registers */
+    for (int i = 0; i < ECG_BLOCK; i++) {
+        block[i] = notch(&local.at_60, CENTRE_60, notch(&local.at_50, CENTRE_50, block[i]));
+    }
+    *state = local;
+    for (int i = 0; i < ECG_BLOCK; i++) block[i] = ecg_saturate(block[i], ECG_STAGE_MAX);
+}

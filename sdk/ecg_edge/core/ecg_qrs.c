@@ -1,0 +1,193 @@
+#include "ecg_qrs.h"
+
+#include <string.h>
+
+#define MS(milliseconds) ((milliseconds) * ECG_RATE / 1000)
+
+#define REFRACTORY MS(200) /* physiology: the ventricles cannot fire again sooner */
+#define LEARNING MS(2000)  /* holds a beat at 30 a minute */
+#define OLDEST (ECG_QRS_RING - 2 * ECG_BLOCK) /* age up to which a peak's samples are still in the ring */
+#define LOST MS(10000) /* without a beat, after which the patient's QRS is no longer trusted */
+#define MARK_REACH MS(70)
+#define SMALLEST_HEIGHT 16 /* below this a peak is rounding error */
+
+/* The percentages below come from a search on the training records of the MIT-BIH Arrhythmia and
+ * Supraventricular Arrhythmia databases, clean and with noise added. */
+
+typedef struct {
+    ecg_beat *beats;
+    int count;
+} found_beats;
+
+static int64_t percent(int64_t value, int32_t share) { return value * share / 100; }
+
+static void remember(ecg_recent *recent, int32_t value) {
+    ecg_replace_sorted(recent->sorted, ECG_QRS_RECENT, recent->values[recent->next], value);
+    recent->values[recent->next] = value;
+    recent->next = (recent->next + 1) % ECG_QRS_RECENT;
+}
+
+static void forget(ecg_recent *recent, int32_t value) {
+    for (int i = 0; i < ECG_QRS_RECENT; i++) recent->values[i] = recent->sorted[i] = value;
+}
+
+static int32_t sharpness(const ecg_peak *peak) { return (int32_t)((int64_t)peak->slope * 256 / peak->height); }
+static int32_t beat_level(const ecg_qrs *state) { return (state->heights.sorted[7] + state->heights.sorted[4]) / 2; }
+static int32_t usual_interval(const ecg_qrs *state) { return (state->intervals.sorted[2] + state->intervals.sorted[4]) / 2; }
+
+static int32_t since_last(const ecg_qrs *state, int64_t tick) {
+    return tick - state->last.tick < LOST ? (int32_t)(tick - state->last.tick) : LOST;
+}
+
+/* The R peak is the largest deflection. Where both directions are of a size the patient's usual one
+ * is kept, or marks would jump between R and S. */
+static int64_t mark(ecg_qrs *state, int64_t centre) {
+    const int32_t *ring = state->ring;
+    const uint32_t mask = ECG_QRS_RING - 1, start = (uint32_t)(centre - MARK_REACH);
+    int32_t top = INT32_MIN, bottom = INT32_MAX;
+    uint32_t top_at = 0, bottom_at = 0;
+    for (uint32_t i = 0; i <= 2 * MARK_REACH; i++) {
+        int32_t sample = ring[(start + i) & mask];
+        top_at = sample > top ? i : top_at;
+        top = ecg_max(top, sample);
+        bottom_at = sample < bottom ? i : bottom_at;
+        bottom = ecg_min(bottom, sample);
+    }
+    int32_t base = (2 * ring[(start - MS(20)) & mask] + ring[start & mask] + ring[(start + 2 * MARK_REACH + MS(20)) & mask]) / 4;
+    int32_t lead = ecg_saturate((int32_t)(((int64_t)top + bottom - 2 * base) * 256 / (top - bottom + 1)), 256);
+
+    if (state->direction == 0) { /* R comes before S, so an even contest goes to the earlier */
+        state->direction = (ecg_abs(lead) > 64 ? lead > 0 : top_at < bottom_at) ? 1 : -1;
+    }
+    state->polarity += (lead - state->polarity) / 16;
+    if (state->polarity * state->direction < -64) state->direction = -state->direction;
+    return centre - MARK_REACH + (lead + 112 * state->direction > 0 ? top_at : bottom_at);
+}
+
+static void accept(ecg_qrs *state, const ecg_peak *peak, found_beats *found) {
+    int64_t tick = mark(state, peak->tick);
+    if (state->last.height > 0) {
+        remember(&state->intervals, ecg_min(since_last(state, peak->tick), LEARNING));
+    }
+    found->beats[found->count++] = (ecg_beat){tick, peak->height, peak->slope, peak->valley, beat_level(state), state->noise};
+    /* Capped, so that one spike cannot raise the threshold over the beats that follow it. */
+    remember(&state->heights, ecg_min(peak->height, 2 * beat_level(state)));
+    state->sharpness += ecg_saturate(sharpness(peak) - state->sharpness, state->sharpness / 4) / 8;
+    state->earlier_height = state->last.height;
+    state->last = *peak;
+    state->waiting_count = 0;
+}
+
+/* Whether the peak belongs to the last beat (its tail or T wave) or to the next (its P wave). */
+static bool is_part_of_a_beat(const ecg_qrs *state, const ecg_peak *peak) {
+    if (peak->height < percent(peak->following, 35)) return true;
+    if (state->last.height == 0) return false;
+    int32_t elapsed = since_last(state, peak->tick);
+    if (elapsed < REFRACTORY) return true;
+    int32_t interval = usual_interval(state);
+    if (elapsed < MS(340) && elapsed < percent(interval, 36) && peak->height < percent(state->last.height, 78)) return true;
+    /* Physiology: the QT interval lengthens with the RR interval. */
+    if (elapsed >= MS(235) + percent(interval, 14)) return false;
+    int64_t usual_slope = (int64_t)beat_level(state) * state->sharpness / 256;
+    return peak->slope < percent(state->last.slope, 56) && peak->slope < percent(usual_slope, 84);
+}
+
+static int64_t threshold(const ecg_qrs *state, const ecg_peak *peak) {
+    int32_t level = beat_level(state);
+    int32_t noise = ecg_min(state->noise, (int32_t)percent(level, 42));
+    int64_t height = percent(level, 34) + percent(noise, 60) + percent(ecg_min(peak->valley, level), 32);
+    /* After a jump in gain the last two beats know better than the level. */
+    int64_t after_rise = percent(ecg_min(state->last.height, state->earlier_height), 20);
+    if (height < after_rise) height = after_rise;
+    int32_t earliness = ecg_max(0, 83 - 100 * since_last(state, peak->tick) / usual_interval(state));
+    return height + percent(height + noise / 2, earliness);
+}
+
+static void consider(ecg_qrs *state, const ecg_peak *peak, found_beats *found) {
+    bool learnt = state->heights.sorted[0] > 0;
+    if (learnt && is_part_of_a_beat(state, peak)) return;
+    if (learnt && peak->height > threshold(state, peak)) {
+        state->noise -= state->noise / 32;
+        accept(state, peak, found);
+        return;
+    }
+    if (learnt) state->noise += (int32_t)percent(peak->height - state->noise, 15);
+    if (state->waiting_count < ECG_QRS_WAITING) state->waiting[state->waiting_count++] = *peak;
+}
+
+/* Puts the waiting peaks from `first` on through the tests again. */
+static void reconsider(ecg_qrs *state, int first, int count, found_beats *found) {
+    state->waiting_count = 0;
+    for (int i = first; i < count; i++) {
+        ecg_peak peak = state->waiting[i];
+        consider(state, &peak, found);
+    }
+}
+
+static int tallest_waiting(const ecg_qrs *state, int64_t from, int64_t to) {
+    int best = -1;
+    for (int i = 0; i < state->waiting_count; i++) {
+        const ecg_peak *peak = &state->waiting[i];
+        if (peak->tick >= from && peak->tick <= to && (best < 0 || peak->height > state->waiting[best].height)) best = i;
+    }
+    return best;
+}
+
+static void search_back(ecg_qrs *state, int64_t now, found_beats *found) {
+    int32_t interval = usual_interval(state);
+    if (state->last.height == 0 || since_last(state, now) < percent(interval, 140)) return;
+    int best = tallest_waiting(state, state->last.tick + percent(interval, 34), now - percent(interval, 30));
+    if (best < 0) return;
+    ecg_peak peak = state->waiting[best];
+    if (peak.height < percent(beat_level(state), 14) + percent(peak.floor, 150)) return;
+    int count = state->waiting_count;
+    accept(state, &peak, found);
+    reconsider(state, best + 1, count, found);
+}
+
+/* Sets the levels from the tallest waiting peak: at the start, and when the signal has shrunk. In a
+ * pause the tallest is a P wave or noise, which is blunter than the patient's QRS or does not stand out. */
+static void learn(ecg_qrs *state, int64_t now, found_beats *found) {
+    bool learnt = state->heights.sorted[0] > 0, ended = state->end > 0 && now >= state->end;
+    if (since_last(state, now) < LEARNING && (learnt || !ended)) return;
+    int best = tallest_waiting(state, learnt ? state->last.tick + MS(500) : 0, now);
+    if (best < 0) return;
+    const ecg_peak *peak = &state->waiting[best];
+    if (learnt) {
+        bool lost = since_last(state, now) == LOST;
+        if (peak->height < percent(peak->valley, lost ? 350 : 400)) return;
+        if (sharpness(peak) < percent(state->sharpness, lost ? 50 : 80)) return;
+        if (!lost && peak->height < percent(beat_level(state), 3)) return;
+    } else {
+        forget(&state->intervals, MS(800));
+        state->sharpness = sharpness(peak);
+    }
+    forget(&state->heights, peak->height);
+    state->noise = state->earlier_height = 0;
+    reconsider(state, 0, state->waiting_count, found);
+}
+
+/* False for an edge effect, rounding error, or the ripple of steady interference. */
+static bool stands_out(const ecg_qrs *state, const ecg_peak *peak) {
+    if (peak->tick < state->first || (state->end > 0 && peak->tick >= state->end)) return false;
+    return peak->height >= SMALLEST_HEIGHT && peak->height >= percent(peak->valley, 140);
+}
+
+int ecg_qrs_detect(ecg_qrs *state, const int32_t block[ECG_BLOCK], ecg_beat beats[ECG_QRS_MAX_BEATS]) {
+    found_beats found = {beats, 0};
+    ecg_peak peak;
+    memcpy(state->ring + state->envelope.ticks % ECG_QRS_RING, block, ECG_BLOCK * sizeof *block);
+    bool has_peak = ecg_envelope_peak(&state->envelope, block, &peak);
+
+    while (state->waiting_count > 0 && state->envelope.ticks - state->waiting[0].tick > OLDEST) {
+        memmove(state->waiting, state->waiting + 1, (size_t)--state->waiting_count * sizeof peak);
+    }
+    if (has_peak && stands_out(state, &peak)) {
+        search_back(state, peak.tick, &found);
+        consider(state, &peak, &found);
+    }
+    int64_t now = state->envelope.ticks - ECG_PEAK_LAG;
+    if (state->end == 0 || now < state->end) search_back(state, now, &found);
+    learn(state, now, &found);
+    return found.count;
+}

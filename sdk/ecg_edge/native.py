@@ -1,0 +1,82 @@
+"""The C core with NumPy types. The headers in core/ state each stage's contract."""
+
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.errors import EcgEdgeError
+from ecg_edge.rates import CORE_RATE
+
+try:
+    from ecg_edge import _core
+except ImportError as error:
+    raise EcgEdgeError(
+        f"the C core is not built for this Python ({error}): in the ecg-edge folder, run pip install ."
+    ) from error
+
+BLOCK = _core.ECG_BLOCK
+SAMPLE_MAX = _core.ECG_SAMPLE_MAX
+DELAY = _core.ECG_CORE_DELAY
+SEGMENT_BEFORE = _core.ECG_SEGMENT_BEFORE
+SEGMENT_AFTER = _core.ECG_SEGMENT_AFTER
+WINDOW_SHAPE = (_core.ECG_SEGMENT_LENGTH, _core.ECG_CHANNELS)
+
+DETECTION = np.dtype([(name, "i8") for name in ("tick", "decided", "height", "slope", "valley", "level", "noise")])
+"""An `ecg_beat`, and the core's clock when it was reported."""
+SEGMENT = np.dtype([("windows", "i1", WINDOW_SHAPE), ("measures", "i2", (_core.ECG_MEASURES,))])
+
+
+def _ratio(from_rate: float, to_rate: float) -> tuple[int, int]:
+    """Exact for rates with up to five decimals and for thirds; otherwise within a millisecond a month."""
+    ratio = (Fraction(from_rate) / Fraction(to_rate)).limit_denominator(2**27)
+    return ratio.numerator, ratio.denominator
+
+
+class Core:
+    """The fixed-point chain over one unbroken signal, fed as `(sample - offset) * scale`."""
+
+    def __init__(self, sampling_rate: float, *, offset: float = 0.0, scale: float = 1.0) -> None:
+        self._state = _core.new_core(*_ratio(sampling_rate, CORE_RATE))
+        self.offset = offset
+        self.scale = scale
+        self.clock = 0
+        """Ticks processed, a whole number of blocks."""
+
+    def run(self, samples: NDArray[np.float64], *, finish: bool = False) -> tuple[NDArray[np.int32], NDArray[np.void]]:
+        """The clean signal and the detections that these samples complete."""
+        samples = np.ascontiguousarray(samples, dtype=np.float64)
+        clean, length, beats, count, self.clock = _core.run_core(self._state, samples, self.offset, self.scale, finish)
+        return np.frombuffer(clean, np.int32, length), np.frombuffer(beats, DETECTION, count)
+
+
+class Segmenter:
+    """Cuts beats out of the clean signal and keeps the patient's templates."""
+
+    def __init__(self) -> None:
+        self._state = _core.new_segmenter()
+
+    def run(self, signal: NDArray[np.int32], peaks: NDArray[np.int64], timing: NDArray[np.floating]) -> NDArray[np.void]:
+        """`peaks` index `signal`; `timing` is log2 of each RR interval over the usual one."""
+        rows = _core.segment(self._state, signal, peaks.astype(np.int32), (timing * 256).astype(np.int32))
+        return np.frombuffer(rows, SEGMENT)
+
+
+def resample(samples: NDArray[np.int32], from_rate: float, to_rate: float, length: int) -> NDArray[np.int32]:
+    """`length` samples at the new rate, starting at the same instant; the edges are held."""
+    output = np.empty(length, np.int32)
+    _core.resample(np.ascontiguousarray(samples, dtype=np.int32), *_ratio(from_rate, to_rate), output)
+    return output
+
+
+def shrink(samples: NDArray[np.int32], thresholds: tuple[int, int, int]) -> NDArray[np.int32]:
+    """The DB6 denoiser alone, with fixed thresholds, finest level first, and its delay removed."""
+    padded = np.zeros(len(samples) + _core.ECG_DENOISE_DELAY + BLOCK, np.int32)
+    padded[: len(samples)] = samples
+    _core.shrink(padded, thresholds)
+    return padded[_core.ECG_DENOISE_DELAY :][: len(samples)]
+
+
+def frame_extremes(samples: NDArray[np.float64], width: int) -> NDArray[np.float64]:
+    """A row for each frame: its lowest and highest sample, and how many samples equal each."""
+    return np.frombuffer(_core.extremes(np.ascontiguousarray(samples, dtype=np.float64), width)).reshape(-1, 4)

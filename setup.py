@@ -1,0 +1,22 @@
+"""Builds the C core. Everything else is declared in pyproject.toml."""
+
+import sys
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+CORE = Path("sdk/ecg_edge/core")
+
+setup(
+    ext_modules=[
+        Extension(
+            "ecg_edge._core",
+            sources=["sdk/ecg_edge/_core.c", *sorted(path.as_posix() for path in CORE.glob("*.c"))],
+            depends=sorted(path.as_posix() for path in CORE.glob("*.h")),
+            # Without contraction, quantising gives the same counts on processors with and without FMA.
+            extra_compile_args=[]
+            if sys.platform == "win32"
+            else ["-std=c99", "-O3", "-ffp-contract=off", "-fno-trapping-math", "-fvisibility=hidden"],
+        )
+    ]
+)
