@@ -1,0 +1,124 @@
+"""Bringing a local copy of a database up to PhysioNet's, fetching only what is missing or damaged."""
+
+import hashlib
+import zipfile
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PurePosixPath
+from urllib.parse import urlsplit
+
+from ecg_edge.atomic import atomic_path
+from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge_train.catalogue import Database
+from ecg_edge_train.transfer import NotFoundError, fetch
+from ecg_edge_train.verification import CHECKSUMS, UNPACKED_CHECKSUMS, read_checksums, sha256
+
+_MAX_MEMBER_BYTES = 1 << 20  # a minute of CinC 2017 takes 37 KB
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Numbers of files. `unchecked` ones had no published checksum."""
+
+    fetched: int
+    kept: int
+    unchecked: int
+
+
+def download(
+    database: Database, folder: Path, *, url: str, progress: Callable[[str, int, int | None], None]
+) -> Outcome:
+    """Fill `folder` from the server at `url`. `progress` takes a caption, bytes so far, and the size."""
+    source = f"{_checked(url)}/{database.path}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot create {folder}: {error.strerror}; choose another --data") from error
+    files = _list_files(database, source, folder)
+    fetched = 0
+    for number, (name, digest) in enumerate(files.items(), start=1):
+        target, is_archive = folder / name, name.endswith(".zip")
+        if is_archive and _is_unpacked(folder, database):
+            continue
+        if not target.is_file() or (digest and sha256(target) != digest):
+            caption = f"{database.name} {number}/{len(files)} {name}"
+            fetch(f"{source}/{name}", target, digest=digest, progress=partial(progress, caption))
+            fetched += 1
+            if is_archive:
+                _unpack(target, database)
+                target.unlink()
+        elif is_archive:
+            _unpack(target, database)
+    return Outcome(fetched, len(files) - fetched, sum(digest is None for digest in files.values()))
+
+
+def _checked(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable or not url.isascii() or not url.isprintable() or " " in url:
+        raise InputError(f"{url!r} is not a web address: give --url one that starts with https:// or http://")
+    return url.rstrip("/")
+
+
+def _list_files(database: Database, source: str, folder: Path) -> dict[str, str | None]:
+    """The files to have, each with its digest if the server publishes one."""
+    try:
+        digests = _fetch_checksums(database, source, folder)
+    except NotFoundError:
+        digests = {}
+    names = list(database.files or digests)
+    if not names:
+        fetch(f"{source}/RECORDS", folder / "RECORDS")
+        records = filter(database.is_record, (folder / "RECORDS").read_text(errors="replace").split())
+        names = [record + suffix for record in records for suffix in database.suffixes]
+    if not names:
+        raise EcgEdgeError(f"{source} lists no records of {database.name}: check --url")
+    return {name: digests.get(name) for name in names}
+
+
+def _fetch_checksums(database: Database, source: str, folder: Path) -> dict[str, str]:
+    fresh = folder / f"{CHECKSUMS}.new"
+    fetch(f"{source}/{CHECKSUMS}", fresh)
+    if not (digests := read_checksums(fresh, database)):
+        fresh.unlink()  # a sign-in page, say, must not replace a good list
+        raise EcgEdgeError(
+            f"{source}/{CHECKSUMS} lists no files of {database.name}: check --url and the network"
+        )
+    fresh.replace(folder / CHECKSUMS)
+    return digests
+
+
+def _is_unpacked(folder: Path, database: Database) -> bool:
+    digests = read_checksums(folder / UNPACKED_CHECKSUMS, database)
+    intact = (
+        (folder / name).is_file() and sha256(folder / name) == digest for name, digest in digests.items()
+    )
+    return bool(digests) and all(intact)
+
+
+def _unpack(path: Path, database: Database) -> None:
+    """Put the archive's records beside it, without its folders, and list their digests."""
+    lines = []
+    try:
+        with zipfile.ZipFile(path) as archive:
+            for member in archive.infolist():
+                name = PurePosixPath(member.filename).name
+                if not database.needs(name) or name in database.files:
+                    continue
+                if member.file_size > _MAX_MEMBER_BYTES:
+                    raise zipfile.BadZipFile(f"{name} is too large")
+                content = archive.read(member)
+                path.with_name(name).write_bytes(content)
+                lines.append(f"{hashlib.sha256(content).hexdigest()} {name}\n")
+        if not lines:
+            raise zipfile.BadZipFile("it holds no records")
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+        path.unlink()
+        raise EcgEdgeError(f"{path.name} is damaged ({error}): run again to fetch it afresh") from error
+    with atomic_path(path.with_name(UNPACKED_CHECKSUMS)) as scratch:
+        scratch.write_text("".join(lines))
