@@ -12,7 +12,7 @@ _REDIRECTING = threading.RLock()
 
 @contextmanager
 def without_lines(*markers: bytes) -> Iterator[None]:
-    """Drop lines of standard error that hold a marker. Others, from any thread, appear when the block ends."""
+    """Drop lines of standard error that hold a marker. Others, from any thread, appear afterwards."""
     with _REDIRECTING, ExitStack() as stack:
         try:
             original = stack.enter_context(os.fdopen(os.dup(2), "wb", buffering=0))

@@ -1,6 +1,7 @@
 """TFLite models on LiteRT or on its predecessor, tflite-runtime."""
 
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -42,7 +43,7 @@ def quantize(values: Floats, details: dict[str, Any]) -> np.ndarray:
     scale, zero_point = details["quantization"]
     if not scale:
         return values.astype(details["dtype"], copy=False)
-    low, high = (-128, 127) if details["dtype"] is np.int8 else _limits(details["dtype"])
+    low, high = _limits(details["dtype"])
     steps = np.maximum(values, np.float32((low - zero_point) * scale))
     np.minimum(steps, np.float32((high - zero_point) * scale), out=steps)
     steps /= np.float32(scale)
@@ -51,6 +52,7 @@ def quantize(values: Floats, details: dict[str, Any]) -> np.ndarray:
     return steps.astype(details["dtype"])
 
 
+@cache
 def _limits(dtype: Any) -> tuple[int, int]:
     return np.iinfo(dtype).min, np.iinfo(dtype).max
 
@@ -87,6 +89,10 @@ class TfliteRunner:
     def run(self, inputs: Sequence[Floats]) -> Floats:
         count = len(inputs[0])
         outputs = np.empty((count, *self.output_shape), np.float32)
+        feeds = [
+            (entry["index"], quantize(values, entry))
+            for entry, values in zip(self._inputs, inputs, strict=True)
+        ]
         start = 0
         while start < count:
             rows = self._batch_rows if count - start >= self._batch_rows else 1
@@ -94,8 +100,8 @@ class TfliteRunner:
                 self._interpreters[rows] = self._allocate(rows)
             interpreter = self._interpreters[rows]
             try:
-                for details, values in zip(self._inputs, inputs, strict=True):
-                    interpreter.set_tensor(details["index"], quantize(values[start : start + rows], details))
+                for index, values in feeds:
+                    interpreter.set_tensor(index, values[start : start + rows])
                 interpreter.invoke()
                 outputs[start : start + rows] = interpreter.get_tensor(self._output["index"])
             except (ValueError, RuntimeError) as error:

@@ -1,0 +1,120 @@
+"""SimpleRNN, GRU and LSTM cells, written once for NumPy and for graph builders to run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+ACTIVATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "tanh": np.tanh,
+    "sigmoid": lambda values: 0.5 + 0.5 * np.tanh(0.5 * values),
+    "relu": lambda values: np.maximum(values, 0),
+    "hard_sigmoid": lambda values: np.clip(values + 3, 0, 6) / 6,
+    "linear": lambda values: values,
+}
+KINDS = {1: "RNN", 3: "GRU", 4: "LSTM"}
+"""By the number of gates."""
+
+
+class Arithmetic(Protocol):
+    """What a cell needs. `name` identifies the result, so that its range can be measured and looked up."""
+
+    def dense(self, name: str, values: Any, kernel: np.ndarray, bias: np.ndarray | None) -> Any: ...
+    def combine(self, name: str, kind: str, left: Any, right: Any) -> Any: ...
+    def activate(self, name: str, activation: str, values: Any) -> Any: ...
+    def split(self, values: Any, sizes: Sequence[int]) -> list[Any]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One direction of one recurrent layer, with Keras's gate order. It starts from a zero state."""
+
+    kernel: np.ndarray
+    recurrent_kernel: np.ndarray
+    bias: np.ndarray
+    recurrent_bias: np.ndarray | None = None
+    """Present exactly for a GRU that resets after its matrix product."""
+    activation: str = "tanh"
+    gate_activation: str = "sigmoid"
+
+    @property
+    def units(self) -> int:
+        return len(self.recurrent_kernel)
+
+    @property
+    def kind(self) -> str:
+        return KINDS[len(self.bias) // self.units]
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The first state is the output."""
+        return ("hidden", "memory") if self.kind == "LSTM" else ("hidden",)
+
+    def project(self, do: Arithmetic, inputs: Any) -> Any:
+        """The inputs' share of the gates, which needs no state and so runs for many steps at once."""
+        return do.dense("projected", inputs, self.kernel, self.bias)
+
+    def step(self, do: Arithmetic, projected: Any, states: Sequence[Any]) -> list[Any]:
+        if self.kind == "GRU":
+            return [self._gru_step(do, projected, states[0])]
+        total = do.combine("total", "ADD", projected, do.dense("fed", states[0], self.recurrent_kernel, None))
+        if self.kind == "RNN":
+            return [do.activate("hidden", self.activation, total)]
+        admit, keep, candidate, emit = do.split(total, [self.units] * 4)
+        admit, keep, emit = (do.activate("gate", self.gate_activation, gate) for gate in (admit, keep, emit))
+        added = do.combine("added", "MUL", admit, do.activate("candidate", self.activation, candidate))
+        memory = do.combine("memory", "ADD", do.combine("kept", "MUL", keep, states[1]), added)
+        return [do.combine("hidden", "MUL", emit, do.activate("shown", self.activation, memory)), memory]
+
+    def _gru_step(self, do: Arithmetic, projected: Any, hidden: Any) -> Any:
+        parts = [2 * self.units, self.units]
+        for_gates, for_candidate = do.split(projected, parts)
+        if self.recurrent_bias is not None:
+            fed = do.dense("fed", hidden, self.recurrent_kernel, self.recurrent_bias)
+            fed_gates, fed_candidate = do.split(fed, parts)
+        else:
+            fed_gates = do.dense("fed", hidden, self.recurrent_kernel[:, : parts[0]], None)
+        gates = do.activate("gate", self.gate_activation, do.combine("total", "ADD", for_gates, fed_gates))
+        keep, reset = do.split(gates, [self.units] * 2)
+        if self.recurrent_bias is not None:
+            past = do.combine("past", "MUL", reset, fed_candidate)
+        else:
+            cleared = do.combine("cleared", "MUL", reset, hidden)
+            past = do.dense("past", cleared, self.recurrent_kernel[:, parts[0] :], None)
+        candidate = do.activate("candidate", self.activation, do.combine("sum", "ADD", for_candidate, past))
+        kept = do.combine("kept", "MUL", keep, do.combine("change", "SUB", hidden, candidate))
+        return do.combine("hidden", "ADD", candidate, kept)
+
+
+class NumpyArithmetic:
+    """Runs cells in float, and keeps the largest magnitude of each named result in `peaks`."""
+
+    def __init__(self) -> None:
+        self.peaks: dict[str, float] = {}
+
+    def _note(self, name: str, values: np.ndarray) -> np.ndarray:
+        self.peaks[name] = max(self.peaks.get(name, 0.0), float(np.abs(values).max()))
+        return values
+
+    def dense(self, name: str, values: Any, kernel: np.ndarray, bias: np.ndarray | None) -> Any:
+        return self._note(name, values @ kernel if bias is None else values @ kernel + bias)
+
+    def combine(self, name: str, kind: str, left: Any, right: Any) -> Any:
+        operation: np.ufunc = {"ADD": np.add, "SUB": np.subtract, "MUL": np.multiply}[kind]  # type: ignore[assignment]
+        return self._note(name, operation(left, right))
+
+    def activate(self, name: str, activation: str, values: Any) -> Any:
+        return self._note(name, ACTIVATIONS[activation](values))
+
+    def split(self, values: Any, sizes: Sequence[int]) -> list[Any]:
+        return np.split(values, np.cumsum(sizes)[:-1], axis=-1)
+
+    def run(self, cell: Cell, sequence: np.ndarray) -> np.ndarray:
+        """(steps, batch, features) to (steps, batch, units)."""
+        states = [np.zeros((sequence.shape[1], cell.units), np.float32) for _ in cell.state_names]
+        outputs = []
+        for inputs in sequence:
+            states = cell.step(self, cell.project(self, inputs), states)
+            outputs.append(states[0])
+        return np.stack(outputs)

@@ -1,0 +1,125 @@
+"""`ecg-edge convert`."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ecg_edge.atomic import atomic_path
+from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge_convert.request import ACTIVATIONS, TARGETS, Request
+
+_PATH = click.Path(path_type=Path)
+_DESCRIBING = ("name", "task", "classes", "rate", "window", "before", "normalize")
+
+
+def _share(context: click.Context, parameter: click.Parameter, text: str) -> float:
+    try:
+        value = float(text.removesuffix("%"))
+    except ValueError:
+        value = -1
+    if not 0 <= value <= 100:
+        raise click.BadParameter(f"{text!r} is not a share; give it as 99.5% or 0.995.")
+    return round(value / 100, 10) if value > 1 or text.endswith("%") else value
+
+
+def _names(context: click.Context, parameter: click.Parameter, text: str | None) -> list[str] | None:
+    return None if text is None else text.replace(",", " ").split()
+
+
+@click.command("convert")
+@click.argument("model", type=_PATH)
+@click.option(
+    "-o",
+    "--output",
+    type=_PATH,
+    required=True,
+    help="A .ecgm bundle, a .tflite, a .onnx, or C (.h, .c, .cc).",
+)
+@click.option(
+    "--to", type=click.Choice(["tflite", "onnx"]), help="Default: from OUTPUT or --target, else tflite."
+)
+@click.option(
+    "--quantize",
+    type=click.Choice(["int8", "dynamic", "float16", "none"]),
+    help="Default: int8 for TFLite; for ONNX none, or float16 on a Jetson.",
+)
+@click.option(
+    "--target", type=click.Choice(list(TARGETS)), help="The device. Default: TFLite files load on any."
+)
+@click.option(
+    "--activations",
+    type=click.Choice(ACTIVATIONS),
+    help="Bits between int8 layers; mixed is 8 up to the last convolution. Default: the fewest that keep parity.",
+)
+@click.option("--calibration", type=_PATH, multiple=True, help="A .npy, a .npz or a recording. Repeatable.")
+@click.option(
+    "--check", type=_PATH, multiple=True, help="Data for the parity gate. Default: held out from calibration."
+)
+@click.option(
+    "--data", type=_PATH, envvar="ECG_EDGE_DATA", show_envvar=True, help="Databases for a recipe's model."
+)
+@click.option(
+    "--recording-rate", type=float, metavar="HZ", help="Rate of recordings that do not state theirs."
+)
+@click.option("--channel", help="Channel of the recordings, by name or number.")
+@click.option(
+    "--min-agreement",
+    default="99%",
+    show_default=True,
+    metavar="SHARE",
+    callback=_share,
+    help="Fail if fewer labels than this match the float model's.",
+)
+@click.option(
+    "--spec", type=_PATH, help="TOML or JSON file with the next seven options, and a feature for each input."
+)
+@click.option("--name", help="The bundle's name. Default: OUTPUT's.")
+@click.option("--task", type=click.Choice(["beat", "rhythm"]), help="What your own model labels.")
+@click.option("--classes", metavar="A,B,...", callback=_names, help="Labels, in the order of the outputs.")
+@click.option("--rate", type=float, metavar="HZ", help="Sampling rate that the model was trained at.")
+@click.option("--window", type=float, metavar="SECONDS", help="Length of the input. Default: the model's.")
+@click.option(
+    "--before", type=float, metavar="SECONDS", help="Part of a beat's window before R. Default: 0.4 of it."
+)
+@click.option(
+    "--normalize",
+    type=click.Choice(["zscore", "peak", "minmax", "none"]),
+    help="Scaling of each window, as in training. Default: zscore.",
+)
+@click.option(
+    "--keep-output", type=click.IntRange(0), metavar="N", help="Which of several outputs to keep, from 0."
+)
+@click.option(
+    "--layers", type=_PATH, multiple=True, help="Python file that defines custom layers. It is run."
+)
+@click.option("--allow-code", is_flag=True, help="Run code stored in MODEL, such as Lambda layers.")
+@click.option("--json", "as_json", is_flag=True, help="Print the report as JSON.")
+@click.option("--verbose", is_flag=True, help="Show TensorFlow's log.")
+def command(spec: Path | None, as_json: bool, verbose: bool, **options: Any) -> None:
+    """Convert a Keras model to TFLite or ONNX, and check the result against it.
+
+    MODEL is a .keras file, a .h5 file or a SavedModel folder. The result runs in the real interpreter; if too
+    few of its labels match the float model's, nothing is written.
+    """
+    from ecg_edge.printable import printable
+    from ecg_edge_convert.child import convert_in_child
+    from ecg_edge_convert.description import check_description, read_description
+
+    description = read_description(spec) if spec else {}
+    description |= {key: value for key in _DESCRIBING if (value := options.pop(key)) is not None}
+    check_description(description)
+    request = Request(description=description, **options).resolved()
+    if request.output.is_dir() or not os.access(request.output.parent, os.W_OK):
+        raise InputError(f"cannot write {request.output}: give a file name in a writable folder")
+
+    report, content = convert_in_child(request, lambda line: click.echo(line, err=True), verbose=verbose)
+    if content is not None:
+        with atomic_path(request.output) as scratch:
+            scratch.write_bytes(content)
+    click.echo(json.dumps(report.to_dict()) if as_json else "\n".join(map(printable, report.lines())))
+    if content is None:
+        raise EcgEdgeError(printable(report.failure()))
+    click.echo(f"wrote {request.output} ({len(content):,} bytes)", err=True)

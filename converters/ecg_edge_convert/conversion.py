@@ -1,0 +1,195 @@
+"""One conversion from start to end: load, gather examples, export, gate, pack. It runs in the child process."""
+
+import platform
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, replace
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+
+from ecg_edge import __version__
+from ecg_edge.bundle import Manifest, pack_bundle
+from ecg_edge.bundle.manifest import NO_TASK
+from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge.inference.backends import Runner, open_runner
+from ecg_edge.model_spec import ModelSpec
+from ecg_edge_convert.c_array import c_source
+from ecg_edge_convert.candidate import Candidate
+from ecg_edge_convert.cutting import cut_graph
+from ecg_edge_convert.description import build_spec, taskless_spec
+from ecg_edge_convert.examples import Examples, gather_examples
+from ecg_edge_convert.layer_loss import worst_layers
+from ecg_edge_convert.loading import Source, load_source
+from ecg_edge_convert.parity import are_probabilities, compare
+from ecg_edge_convert.report import Report
+from ecg_edge_convert.request import C_SUFFIXES, Request
+
+_BLAME_ROWS = 32
+_MARGIN_ROWS = 1000
+_LATENCY_RUNS = 20
+
+
+def _with_probabilities(source: Source, outputs: np.ndarray, notes: list[str]) -> Source:
+    """The pipeline reads one probability for each class, so give a model that ends otherwise that ending."""
+    single, logits = outputs.shape[1] == 1, not are_probabilities(outputs)
+    if logits:
+        notes.append(
+            f"the outputs are not probabilities, so a {'sigmoid' if single else 'softmax'} was added"
+        )
+    if single:
+        notes.append("the single output is taken as the probability of the second class")
+
+    def call(inputs: list[tf.Tensor]) -> tf.Tensor:
+        values = source.call(inputs)
+        with tf.name_scope(source.output_layer):
+            if logits:
+                values = tf.sigmoid(values) if single else tf.nn.softmax(values)
+            return tf.concat([1 - values, values], axis=1) if single else values
+
+    return replace(source, call=call) if single or logits else source
+
+
+def _hardware() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    found = (
+        re.search(r"^(?:model name|Model)\s*: (.+)", cpuinfo.read_text(), re.M) if cpuinfo.exists() else None
+    )
+    return f"{found[1]} ({platform.machine()})" if found else platform.machine()
+
+
+def _latency(runner: Runner, inputs: Sequence[np.ndarray]) -> float:
+    times = []
+    for _ in range(_LATENCY_RUNS):
+        start = time.perf_counter()
+        runner.run([values[:1] for values in inputs])
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def _export(
+    source: Source, request: Request, calibration: Examples | None, check: Examples
+) -> Iterator[Candidate]:
+    cut = cut_graph(source, (calibration or check).inputs)
+    inputs = calibration.inputs if calibration else []
+    if request.to == "onnx":
+        from ecg_edge_convert.onnx.export import export_onnx
+
+        return export_onnx(cut, request, inputs)
+    from ecg_edge_convert.tflite.export import export_tflite
+
+    return export_tflite(cut, request, inputs)
+
+
+def _gate(
+    source: Source,
+    request: Request,
+    calibration: Examples | None,
+    check: Examples,
+    wanted: np.ndarray,
+    classes: Sequence[str],
+    progress: Callable[[str], None],
+) -> tuple[Candidate, Report]:
+    """The first candidate that passes with room to spare; failing that, the best."""
+    familiar = calibration and calibration.take(np.arange(min(len(calibration), _MARGIN_ROWS)))
+    familiar_wanted = source.predict(familiar.inputs) if familiar else wanted
+    tried = []
+    for candidate in _export(source, request, calibration, check):
+        progress(f"checking parity on {len(check)} rows")
+        try:
+            backend = "onnx:cpu" if request.to == "onnx" else None
+            runner = open_runner(candidate.content, request.to, backend=backend, batched=candidate.batched)
+        except InputError as error:
+            raise EcgEdgeError(f"{str(error).rpartition(': ')[0]}: try another --quantize or --to") from error
+        found = runner.run(check.inputs)
+        report = Report(
+            format=request.to,
+            quantization=request.quantize,
+            settings=candidate.settings,
+            operators=candidate.operators,
+            size=len(candidate.content),
+            calibration=f"rows of {calibration.origin}" if calibration else None,
+            check=f"{len(check)} rows of {check.origin}",
+            parity=compare(wanted, found, names=classes, labels=check.labels),
+            min_agreement=request.min_agreement,
+            backend=runner.backend,
+            latency=_latency(runner, check.inputs),
+            hardware=_hardware(),
+            notes=candidate.notes,
+        )
+        # A narrow pass may be luck, so ask for half the allowed disagreement on the calibration rows as well.
+        margin = compare(familiar_wanted, runner.run(familiar.inputs)).agreement if familiar else 1.0
+        if report.passed and margin >= (1 + request.min_agreement) / 2:
+            return candidate, report
+        tried.append((candidate, report, found))
+    candidate, report, found = max(tried, key=lambda t: (t[1].parity.agreement, -t[1].parity.mean_error))
+    if report.passed:
+        return candidate, report
+    progress("looking for the layers that lose most")
+    errors = np.nan_to_num(np.abs(found - wanted), nan=np.inf).reshape(len(check), -1).max(axis=1)
+    rows = np.union1d(np.argsort(errors)[-_BLAME_ROWS:], np.arange(min(len(check), _BLAME_ROWS)))
+    losses = candidate.layer_losses(check.take(rows).inputs)
+    return candidate, replace(report, worst_layers=worst_layers(losses, source.layer_names))
+
+
+def _pack(candidate: Candidate, report: Report, request: Request, spec: ModelSpec | None) -> bytes:
+    if request.suffix in C_SUFFIXES:
+        return c_source(candidate.content, request.output, candidate.operators).encode()
+    if request.suffix != ".ecgm":
+        return candidate.content
+    assert spec is not None
+    record = {
+        "tools": {"ecg-edge": __version__, "tensorflow": tf.__version__, "keras": version("keras")},
+        **report.settings,
+        "calibration": report.calibration,
+        "check": report.check,
+        "parity": asdict(report.parity),
+    }
+    manifest = Manifest(spec, request.to, request.quantize, request.target, candidate.batched, record)
+    return pack_bundle(manifest, candidate.content)
+
+
+def run_conversion(request: Request, progress: Callable[[str], None]) -> tuple[Report, bytes | None]:
+    """The report, and the output file's content if the gate was passed."""
+    progress(f"loading {request.model}")
+    source, notes = load_source(request), list[str]()
+    shapes = dict(zip(source.input_names, source.input_shapes, strict=True))
+    spec = build_spec(request.description, shapes, name=request.output.stem, trained=source.spec)
+    if spec:
+        shapes = {entry.name: entry.shape for entry in spec.inputs}
+    calibration, check = gather_examples(request, spec, shapes)
+    wanted = source.predict(check.inputs)
+    if len(wanted) != len(check) or not np.isfinite(wanted).all():
+        raise InputError(f"the float model does not give one finite output for each row of {check.origin}")
+    if request.suffix == ".ecgm":
+        if wanted.ndim != 2:
+            raise InputError(
+                f"a bundle holds one score for each class, but the output has shape {wanted.shape[1:]}: "
+                f"write a plain .{request.to} file"
+            )
+        if spec and (ended := _with_probabilities(source, wanted, notes)) is not source:
+            source, wanted = ended, ended.predict(check.inputs)
+        found_shapes = {name: values.shape[1:] for name, values in zip(shapes, check.inputs, strict=True)}
+        spec = spec or taskless_spec(
+            request.description, found_shapes, name=request.output.stem, class_count=wanted.shape[1]
+        )
+        if spec.task == NO_TASK:
+            notes.append(
+                "load_model can run this bundle; for monitor and analyze, give --task, --classes and --rate"
+            )
+    classes = spec.classes if spec else list(map(str, request.description.get("classes", ())))
+    plain_binary = request.suffix != ".ecgm" and len(classes) == 2 and wanted.shape[1:] in ((), (1,))
+    if classes and len(classes) != wanted.shape[-1] and not plain_binary:
+        raise InputError(
+            f"the model has {wanted.shape[-1]} outputs: give as many --classes, not {len(classes)}"
+        )
+
+    progress(f"converting to {request.to}")
+    candidate, report = _gate(source, request, calibration, check, wanted, classes, progress)
+    if sum(entry.rows > 0 for entry in report.parity.classes) == 1:
+        notes.append("the float model gives every checked row the same label, so agreement shows little")
+    report = replace(report, notes=[*report.notes, *notes])
+    return report, _pack(candidate, report, request, spec) if report.passed else None

@@ -1,0 +1,171 @@
+"""Cutting recurrent loops out of a TensorFlow graph, so that the stock converters never see one.
+
+A loop's input becomes an extra output of the graph and its output an extra input. The exporters convert what
+is left, then close each gap with their own loop. Working on the graph serves SavedModels as well as Keras
+files. A loop is cut only if a known cell, given the loop's weights, reproduces its output.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import permutations, product
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
+
+from ecg_edge_convert.cells import ACTIVATIONS, KINDS, Cell, NumpyArithmetic
+from ecg_edge_convert.loading import Source
+
+_LOOP_OPS = ("While", "StatelessWhile")
+_MATCH_TOLERANCE = 1e-3  # of the output's peak
+_PROBE_ROWS = 3
+
+
+@dataclass(frozen=True)
+class Loop:
+    """A recurrent layer that maps (steps, batch, features) to (steps, batch, units)."""
+
+    name: str
+    cell: Cell
+    steps: int
+
+
+@dataclass(frozen=True)
+class CutGraph:
+    """`function` maps the model's inputs and each loop's output to the model's output and each loop's input."""
+
+    function: Any
+    loops: list[Loop]
+    input_names: list[str]
+    open_batch: bool
+    uncut: list[str]
+    """Loops that no known cell reproduces; they are left to the stock converter."""
+
+
+@dataclass(frozen=True)
+class _Gap:
+    loop: Loop
+    source: str
+    stack: str
+    stacked_steps: int
+    final_state: str
+
+
+def cut_graph(source: Source, probe: Sequence[np.ndarray]) -> CutGraph:
+    """Freeze the model for inputs shaped like the rows of `probe`, and cut out its loops."""
+    frozen = convert_variables_to_constants_v2(
+        source.trace([values.shape[1:] for values in probe]),
+        lower_control_flow=False,
+        aggressive_inlining=True,
+    )
+    definition = frozen.graph.as_graph_def()
+    for node in definition.node:  # they order variable reads, and would keep the loops alive
+        node.input[:] = [name for name in node.input if not name.startswith("^")]
+    input_names = [tensor.name for tensor in frozen.inputs]
+    rows = np.arange(_PROBE_ROWS if source.open_batch else 1) % len(probe[0])
+    gaps = _find_gaps(
+        definition, {name: values[rows] for name, values in zip(input_names, probe, strict=True)}
+    )
+    output = frozen.outputs[0]
+
+    def rebuild(batch: int | None) -> Any:
+        def graph(*inputs: Any) -> list[Any]:
+            replaced = dict(zip(input_names, inputs, strict=False))
+            for gap, sequence in zip(gaps, inputs[len(input_names) :], strict=True):
+                with tf.name_scope(f"{gap.loop.name}_output"):
+                    replaced[gap.stack] = sequence if gap.stacked_steps > 1 else sequence[-1:]
+                    replaced[gap.final_state] = sequence[-1]
+            wanted = [output.name, *(gap.source for gap in gaps)]
+            found = tf.graph_util.import_graph_def(definition, replaced, wanted, name="")
+            return [tf.identity(tensor, f"{source.output_layer}/cut_{i}") for i, tensor in enumerate(found)]
+
+        shapes = [(batch, *values.shape[1:]) for values in probe]
+        shapes += [(gap.loop.steps, batch, gap.loop.cell.units) for gap in gaps]
+        signature = [tf.TensorSpec(shape, name=f"cut_input_{i}") for i, shape in enumerate(shapes)]
+        whole = tf.compat.v1.wrap_function(graph, signature)
+        return whole.prune(whole.inputs, whole.outputs)
+
+    function = rebuild(None if source.open_batch else 1)
+    uncut = [
+        op.name.rpartition("/")[0] or op.name
+        for op in function.graph.get_operations()
+        if op.type in _LOOP_OPS
+    ]
+    if uncut:  # the stock TFLite converter writes built-in loops only for a fixed batch
+        function = rebuild(1)
+    return CutGraph(
+        function, [gap.loop for gap in gaps], source.input_names, source.open_batch and not uncut, uncut
+    )
+
+
+def _find_gaps(definition: Any, feed: dict[str, np.ndarray]) -> list[_Gap]:
+    if not any(node.op in _LOOP_OPS for node in definition.node):
+        return []
+    with tf.Graph().as_default() as graph:
+        tf.graph_util.import_graph_def(definition, name="")
+    config = tf.compat.v1.ConfigProto()
+    config.graph_options.rewrite_options.disable_meta_optimizer = True
+    loops = [op for op in graph.get_operations() if op.type in _LOOP_OPS]
+    with tf.compat.v1.Session(graph=graph, config=config) as session:
+        return [gap for op in loops if (gap := _recognise(op, session, feed))]
+
+
+def _producer(tensor: Any) -> Any:
+    while tensor.op.type == "Identity":
+        tensor = tensor.op.inputs[0]
+    return tensor.op
+
+
+def _consumers(tensor: Any) -> Iterator[Any]:
+    for op in tensor.consumers():
+        yield from _consumers(op.outputs[0]) if op.type == "Identity" else [op]
+
+
+def _recognise(op: Any, session: Any, feed: dict[str, np.ndarray]) -> _Gap | None:
+    """Keras passes a loop its output list, its states, its input list and its weights, in that order."""
+    lists = [i for i, tensor in enumerate(op.inputs) if tensor.dtype == tf.variant]
+    if [_producer(op.inputs[i]).type for i in lists] != ["TensorListReserve", "TensorListFromTensor"]:
+        return None  # a mask is a third list
+    stacks = list(_consumers(op.outputs[lists[0]]))
+    floats = [i for i, tensor in enumerate(op.inputs) if tensor.dtype == tf.float32]
+    states = [i for i in floats if i < lists[1]]
+    if [stack.type for stack in stacks] != ["TensorListStack"] or not states:
+        return None
+    source, stack = _producer(op.inputs[lists[1]]).inputs[0], stacks[0].outputs[0]
+    sequence, outputs, *values = session.run([source, stack, *(op.inputs[i] for i in floats)], feed)
+    if sequence.ndim != 3 or outputs.ndim != 3 or any(state.any() for state in values[: len(states)]):
+        return None
+
+    def error(cell: Cell) -> float:
+        with np.errstate(all="ignore"):
+            difference = np.abs(NumpyArithmetic().run(cell, sequence)[-len(outputs) :] - outputs).max()
+        return float(difference)
+
+    cells = _candidate_cells(values[len(states) :], features=sequence.shape[2], units=outputs.shape[2])
+    cell = next((cell for cell in cells if error(cell) <= _MATCH_TOLERANCE * np.abs(outputs).max()), None)
+    if cell is None or len(cell.state_names) != len(states):
+        return None
+    loop = Loop(op.name.rpartition("/")[0] or op.name, cell, len(sequence))
+    return _Gap(loop, source.name, stack.name, len(outputs), op.outputs[states[0]].name)
+
+
+def _candidate_cells(weights: list[np.ndarray], *, features: int, units: int) -> Iterator[Cell]:
+    """Every cell that these weights could make, the usual ones first."""
+    settings = product(("sigmoid", "hard_sigmoid"), ACTIVATIONS)
+    if len(weights) not in (2, 3):
+        return
+    for (gate_activation, activation), (kernel, recurrent, *rest) in product(settings, permutations(weights)):
+        width = kernel.shape[-1] if kernel.ndim else 0
+        if (kernel.shape, recurrent.shape) != (
+            (features, width),
+            (units, width),
+        ) or width / units not in KINDS:
+            continue
+        zeros = np.zeros(width, np.float32)
+        biases = rest or [zeros, np.stack([zeros, zeros])]
+        for bias in biases:
+            if bias.shape == (width,):
+                yield Cell(kernel, recurrent, bias, None, activation, gate_activation)
+            elif bias.shape == (2, width) and width == 3 * units:
+                yield Cell(kernel, recurrent, bias[0], bias[1], activation, gate_activation)

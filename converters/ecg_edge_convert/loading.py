@@ -1,0 +1,215 @@
+"""Loading `.keras`, `.h5` and SavedModel files as one kind of thing, without running code from them."""
+
+import json
+import re
+import runpy
+import zipfile
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ecg_edge.bundle.manifest import parse_spec
+from ecg_edge.errors import InputError
+from ecg_edge.model_spec import KERAS_SPEC_MEMBER, ModelSpec
+from ecg_edge_convert.request import Request
+from ecg_edge_convert.saved_model_safety import check_saved_model
+
+_PREDICT_ROWS = 128
+_KERAS_2_ARGUMENTS = {"LSTM": "time_major", "GRU": "time_major", "SimpleRNN": "time_major"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """The float model, as a function from a list of float32 tensors to one tensor."""
+
+    call: Callable[[list[Any]], Any]
+    input_names: list[str]
+    input_shapes: list[tuple[int | None, ...]]
+    """Without the batch; None where the model takes any length."""
+    open_batch: bool = True
+    layer_names: frozenset[str] = frozenset()
+    output_layer: str = "output"
+    spec: ModelSpec | None = None
+    """Left in the file by `ecg-edge train`."""
+
+    def trace(self, shapes: Sequence[tuple[int, ...]]) -> Any:
+        signature = [tf.TensorSpec((None if self.open_batch else 1, *shape)) for shape in shapes]
+        try:
+            return tf.function(lambda *inputs: self.call(list(inputs))).get_concrete_function(*signature)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"the model does not run on inputs of shape {shapes}: {_gist(error)}") from error
+
+    def predict(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
+        function = self.trace([values.shape[1:] for values in inputs])
+        rows = _PREDICT_ROWS if self.open_batch else 1
+        batches = (
+            [tf.constant(values[i : i + rows]) for values in inputs] for i in range(0, len(inputs[0]), rows)
+        )
+        return np.concatenate([np.atleast_1d(function(*batch).numpy()) for batch in batches])
+
+
+def _gist(error: BaseException) -> str:
+    """Keras wraps a cause in pages of configuration; the innermost error says what happened."""
+    while inner := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
+        error = inner
+    return " ".join(re.sub(r"\x1b\[\d+m", "", str(error)).split())[:300] or type(error).__name__
+
+
+def _choose_output(outputs: Any, index: int | None) -> Any:
+    flat = tf.nest.flatten(outputs)
+    if (index is None and len(flat) > 1) or (index or 0) >= len(flat):
+        shapes = ", ".join(f"{i} {tuple(tensor.shape[1:])}" for i, tensor in enumerate(flat))
+        raise InputError(
+            f"choose the output that holds the classes with --keep-output; the model has: {shapes}"
+        )
+    return tf.cast(flat[index or 0], tf.float32)
+
+
+def _check_input(name: str, dtype: Any, shape: Any) -> None:
+    if not tf.as_dtype(dtype).is_floating or not shape:
+        raise InputError(
+            f"the input {name} is {tf.as_dtype(dtype).name} {shape}: give the model float batches"
+        )
+
+
+def _load_layer_files(paths: Sequence[Path]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for path in paths:
+        try:
+            names = runpy.run_path(str(path), run_name=path.stem)
+        except Exception as error:
+            raise InputError(f"--layers {path} failed: {type(error).__name__}: {error}") from error
+        found |= {
+            name: value for name, value in names.items() if getattr(value, "__module__", "") == path.stem
+        }
+    return found
+
+
+def _keras_2_layers() -> dict[str, Any]:
+    """Keras 2 saved an argument that Keras 3 refuses, so no recurrent `.h5` of that time would load."""
+
+    def tolerant(name: str, argument: str) -> type:
+        def from_config(cls: Any, config: dict[str, Any]) -> Any:
+            kept = {key: value for key, value in config.items() if key != argument or value}
+            return getattr(keras.layers, name).from_config(kept)
+
+        return type(name, (getattr(keras.layers, name),), {"from_config": classmethod(from_config)})
+
+    return {name: tolerant(name, argument) for name, argument in _KERAS_2_ARGUMENTS.items()}
+
+
+def _read_keras(request: Request) -> Any:
+    path, custom = request.model, _load_layer_files(request.layers)
+    if path.suffix != ".keras":
+        custom = _keras_2_layers() | custom
+    try:
+        with keras.saving.custom_object_scope(custom):
+            return keras.saving.load_model(path.resolve(), compile=False, safe_mode=not request.allow_code)
+    except Exception as error:
+        cause = _gist(error)
+        if "safe_mode" in str(error) or "unsafe_deserialization" in str(error):
+            cause = "it holds Python code, such as a Lambda layer; pass --allow-code if you trust it"
+        elif unknown := re.search(r"(?:Could not locate \w+|Unknown \w+:) '(\w+)'", str(error)):
+            cause = f"it needs {unknown[1]}; pass --layers FILE.py with the file that defines it"
+        elif "No model config" in cause:
+            cause = "it holds weights alone; save the whole model with model.save()"
+        raise InputError(f"cannot load {path}: {cause}") from error
+
+
+def _embedded_spec(path: Path) -> ModelSpec | None:
+    if path.suffix != ".keras":
+        return None
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if KERAS_SPEC_MEMBER not in archive.namelist():
+                return None
+            with archive.open(KERAS_SPEC_MEMBER) as stream:
+                return parse_spec(json.loads(stream.read(1 << 20)))
+    except (zipfile.BadZipFile, ValueError) as error:
+        raise InputError(
+            f"{path} is damaged, or is no Keras archive ({error}): save the model again"
+        ) from None
+
+
+def _keras_source(request: Request) -> Source:
+    spec = _embedded_spec(request.model)
+    model = _read_keras(request)
+    layers = list(model._flatten_layers())
+    for layer in layers:
+        if getattr(layer, "stateful", False):
+            raise InputError(f"{layer.name} keeps state between calls: build the model with stateful=False")
+        if isinstance(layer, keras.layers.RNN):
+            layer.unroll = False
+        if layer.dtype_policy.name.startswith("mixed"):
+            layer.dtype_policy = "float32"
+    if getattr(model, "inputs", None):
+        inputs = model.inputs
+        # A Sequential model's input has a generated name, and is passed bare.
+        structure = inputs[0] if isinstance(model, keras.Sequential) else model.input
+    else:
+        shape = (model.get_build_config() or {}).get("input_shape")
+        if not shape or not isinstance(shape[-1], int):
+            raise InputError(
+                f"{request.model} does not record its inputs: wrap it in keras.Model(inputs, outputs)"
+            )
+        structure = keras.Input(shape[1:], name="input")
+        inputs = [structure]
+    for tensor in inputs:
+        _check_input(tensor.name, tensor.dtype, tensor.shape)
+
+    def call(values: list[Any]) -> Any:
+        packed = keras.tree.pack_sequence_as(structure, values)
+        return _choose_output(model(packed, training=False), request.keep_output)
+
+    return Source(
+        call,
+        input_names=[tensor.name for tensor in inputs],
+        input_shapes=[tuple(tensor.shape[1:]) for tensor in inputs],
+        layer_names=frozenset(layer.name for layer in layers if not isinstance(layer, keras.Model)),
+        output_layer=re.sub(r"[^\w.]", "_", model.layers[-1].name).lstrip("_") if model.layers else "output",
+        spec=spec,
+    )
+
+
+def _saved_model_source(folder: Path, request: Request) -> Source:
+    if not request.allow_code:
+        check_saved_model(folder)
+    try:
+        loaded = tf.saved_model.load(str(folder.resolve()))
+    except Exception as error:
+        raise InputError(f"cannot load {folder}: {_gist(error)}") from error
+    if not loaded.signatures:
+        raise InputError(f"{folder} has no serving signature: write it with model.export()")
+    key = "serving_default" if "serving_default" in loaded.signatures else next(iter(loaded.signatures))
+    inputs = dict(sorted(loaded.signatures[key].structured_input_signature[1].items()))
+    for name, entry in inputs.items():
+        _check_input(name, entry.dtype, entry.shape.rank and entry.shape.as_list())
+    batches = {entry.shape[0] for entry in inputs.values()}
+    if not batches or batches - {None, 1}:
+        raise InputError(
+            f"{folder} is fixed to batches of {batches}: export it with a batch size of None or 1"
+        )
+
+    def call(values: list[Any]) -> Any:
+        feed = {name: tf.cast(value, inputs[name].dtype) for name, value in zip(inputs, values, strict=True)}
+        return _choose_output(loaded.signatures[key](**feed), request.keep_output)
+
+    shapes = [tuple(entry.shape.as_list()[1:]) for entry in inputs.values()]
+    return Source(call, list(inputs), shapes, open_batch=batches == {None})
+
+
+def load_source(request: Request) -> Source:
+    path = request.model
+    folder = path.parent if path.name == "saved_model.pb" else path
+    if (folder / "saved_model.pb").is_file():
+        return _saved_model_source(folder, request)
+    if path.is_file() and path.suffix in (".keras", ".h5", ".hdf5"):
+        return _keras_source(request)
+    raise InputError(f"{path} is not a model: give a .keras file, a .h5 file or a SavedModel folder")

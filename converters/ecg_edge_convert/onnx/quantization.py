@@ -1,0 +1,97 @@
+"""ONNX models in int8 and float16. Inputs and outputs stay float32."""
+
+import copy
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+from onnx import helper, numpy_helper
+from onnxruntime import quantization
+from onnxruntime.transformers.float16 import convert_float_to_float16
+
+from ecg_edge_convert.onnx.ordering import sort_nodes
+
+_CALIBRATION_ROWS = 1024
+_NARROW_OPS = {"8": ("Conv", "Gemm", "MatMul"), "mixed": ("Conv",), "16": ()}
+_WEIGHT_INPUTS = {"Conv": (1,), "Gemm": (1,), "MatMul": (1,), "LSTM": (1, 2), "GRU": (1, 2), "RNN": (1, 2)}
+
+
+class _Rows(quantization.CalibrationDataReader):
+    def __init__(self, names: Sequence[str], inputs: Sequence[np.ndarray]) -> None:
+        self._feeds = (
+            {name: values[row : row + 1] for name, values in zip(names, inputs, strict=True)}
+            for row in range(min(len(inputs[0]), _CALIBRATION_ROWS))
+        )
+
+    def get_next(self) -> Any:
+        return next(self._feeds, None)
+
+
+def _quantize_activations(
+    model: Any, kinds: Sequence[str], inputs: Sequence[np.ndarray], *, tensorrt: bool
+) -> Any:
+    constants = {entry.name for entry in model.graph.initializer}
+    nodes = [node.name for node in model.graph.node if node.op_type in kinds and node.input[1] in constants]
+    if not nodes:
+        return copy.deepcopy(model)
+    # A Relu that is quantised with the node before it merges into that node's range.
+    produced = {node.output[0] for node in model.graph.node if node.name in nodes}
+    nodes += [node.name for node in model.graph.node if node.op_type == "Relu" and node.input[0] in produced]
+    with tempfile.TemporaryDirectory() as scratch:
+        exact, rounded = Path(scratch, "float.onnx"), Path(scratch, "int8.onnx")
+        onnx.save(model, exact)
+        quantization.quantize_static(
+            exact,
+            rounded,
+            _Rows([entry.name for entry in model.graph.input], inputs),
+            quant_format=quantization.QuantFormat.QDQ,
+            op_types_to_quantize=[*kinds, "Relu"],
+            nodes_to_quantize=nodes,
+            per_channel=True,
+            # TensorRT takes only symmetric int8, and biases in float.
+            extra_options={"ActivationSymmetric": tensorrt, "QuantizeBias": not tensorrt},
+        )
+        return onnx.load(rounded)
+
+
+def _channel_axis(node: Any) -> int:
+    if node.op_type == "Gemm":
+        return 0 if any(entry.name == "transB" and entry.i for entry in node.attribute) else 1
+    return {"Conv": 0, "MatMul": -1}.get(node.op_type, 1)
+
+
+def _store_weights_as_int8(graph: Any) -> None:
+    """Cast and Mul, unlike DequantizeLinear, are folded at load, so fused nodes still see constant weights."""
+    floats = {entry.name: entry for entry in graph.initializer if entry.data_type == onnx.TensorProto.FLOAT}
+    for node in list(graph.node):
+        for name in (node.input[i] for i in _WEIGHT_INPUTS.get(node.op_type, ())):
+            if (entry := floats.pop(name, None)) is None:
+                continue
+            weights = numpy_helper.to_array(entry)
+            others = tuple(i for i in range(weights.ndim) if i != _channel_axis(node) % weights.ndim)
+            scale = (np.maximum(np.abs(weights).max(axis=others, keepdims=True), 1e-9) / 127).astype(
+                np.float32
+            )
+            entry.CopyFrom(numpy_helper.from_array(np.rint(weights / scale).astype(np.int8), f"{name}/int8"))
+            graph.initializer.append(numpy_helper.from_array(scale, f"{name}/scale"))
+            graph.node.append(
+                helper.make_node("Cast", [entry.name], [f"{name}/steps"], to=onnx.TensorProto.FLOAT)
+            )
+            graph.node.append(helper.make_node("Mul", [f"{name}/steps", f"{name}/scale"], [name]))
+
+
+def to_int8(model: Any, activations: str, inputs: Sequence[np.ndarray], *, tensorrt: bool) -> Any:
+    """All weights in int8. Activations in int8 too around the nodes that `activations` selects."""
+    model = _quantize_activations(model, _NARROW_OPS[activations], inputs, tensorrt=tensorrt)
+    _store_weights_as_int8(model.graph)
+    sort_nodes(model.graph)
+    return model
+
+
+def to_float16(model: Any) -> Any:
+    model = convert_float_to_float16(copy.deepcopy(model), keep_io_types=True)
+    sort_nodes(model.graph)
+    return model

@@ -1,0 +1,145 @@
+"""From a cut TensorFlow graph to TFLite files."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import tensorflow as tf
+
+from ecg_edge.errors import EcgEdgeError
+from ecg_edge.inference.backends import open_runner
+from ecg_edge_convert.candidate import Candidate
+from ecg_edge_convert.cutting import CutGraph
+from ecg_edge_convert.layer_loss import Step, step_losses
+from ecg_edge_convert.request import Request
+from ecg_edge_convert.tflite.flatbuffer import read_graph, write_graph
+from ecg_edge_convert.tflite.graph import RECURRENT, WEIGHTED, Graph, Op
+from ecg_edge_convert.tflite.integer import float_operators, quantize_integer
+from ecg_edge_convert.tflite.loops import expand_loops
+from ecg_edge_convert.tflite.ranges import measure_ranges
+from ecg_edge_convert.tflite.simplify import fix_shapes, simplify
+from ecg_edge_convert.tflite.tracing import trace
+from ecg_edge_convert.tflite.versions import beyond_legacy
+from ecg_edge_convert.tflite.weights import quantize_dynamic, quantize_float16
+
+_CLIPPED_SHARES = (0.0, 0.002, 0.01, 0.05)
+"""Tried in turn: saturating a few rows' outliers leaves finer steps for all the others."""
+_CALIBRATION_PRODUCTS = 5e9  # multiplications spent on one pass over the calibration rows
+_MIN_CALIBRATION_ROWS = 128
+
+
+def _stock_convert(cut: CutGraph) -> Graph:
+    converter = tf.lite.TFLiteConverter.from_concrete_functions([cut.function])
+    converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS]
+    try:
+        return read_graph(converter.convert())
+    except EcgEdgeError:
+        raise
+    except Exception as error:  # its ConverterError is private, and it raises others too
+        missing = sorted(set(re.findall(r"'tf\.(\w+)' op is neither", str(error))))
+        cause = f"TFLite has no built-in operator for {', '.join(missing)}" if missing else str(error)[:300]
+        raise EcgEdgeError(f"{cause}: replace that layer, or try --to onnx") from error
+
+
+def float_graph(cut: CutGraph) -> Graph:
+    """The whole model in float, with a RECURRENT stand-in across each gap."""
+    graph = _stock_convert(cut)
+    count = len(cut.input_names)
+    fix_shapes(graph)
+    simplify(graph)
+    for loop, source, result in zip(cut.loops, graph.outputs[1:], graph.inputs[count:], strict=True):
+        result.name = loop.name
+        graph.ops.append(Op(RECURRENT, [source], [result], loop))
+    graph = Graph(graph.inputs[:count], graph.outputs[:1], graph.ops)
+    graph.tidy()
+    for tensor, name in zip(graph.inputs, cut.input_names, strict=True):
+        tensor.name = name
+    return graph
+
+
+def _products(graph: Graph) -> int:
+    """Roughly, the multiplications in one row."""
+    total = 1
+    for op in graph.ops:
+        if op.kind == RECURRENT:
+            total += op.options.steps * (op.options.cell.kernel.size + op.options.cell.recurrent_kernel.size)
+        elif op.kind in WEIGHTED:
+            total += math.prod(op.inputs[1].shape) * math.prod(op.outputs[0].shape[:-1])
+    return total
+
+
+def _layer_losses(exact: Graph, rounded: Graph, inputs: Sequence[np.ndarray]) -> dict[str, float]:
+    def run(graph: Graph) -> dict[str, np.ndarray]:
+        rows = [{t.name: values for t, values in row.items() if t.name} for row in trace(graph, inputs)]
+        return {name: np.stack([row[name] for row in rows]) for name in rows[0]}
+
+    steps = [Step([], tensor.name) for tensor in exact.inputs]
+    steps += [
+        Step([t.name for t in op.inputs if t], result.name) for op in exact.ops for result in op.outputs
+    ]
+    return step_losses(steps, run(expand_loops(exact)), run(rounded))
+
+
+def _candidate(
+    exact: Graph, graph: Graph, request: Request, *, open_batch: bool, **settings: object
+) -> Candidate:
+    newer = beyond_legacy(graph)
+    if newer and request.portable:
+        raise EcgEdgeError(
+            f"the model needs {', '.join(newer)}, which tflite-runtime 2.14 lacks: "
+            "use --target pi64 to convert for LiteRT alone"
+        )
+    in_float = float_operators(graph) if request.quantize == "int8" else []
+    # The passes match tensors by name, so the output gets its public one only in the file.
+    output, name = graph.outputs[0], graph.outputs[0].name
+    output.name = "output_0" if any(tensor.name == "output" for tensor in graph.inputs) else "output"
+    content = write_graph(graph)
+    output.name = name
+    return Candidate(
+        content,
+        # Float kernels may round differently at another batch size; integer ones cannot.
+        batched=open_batch and request.quantize == "int8" and not in_float,
+        operators=sorted({op.kind for op in graph.all_ops()}),
+        settings=settings,
+        notes=[f"{', '.join(in_float)} stay in float"] if in_float else [],
+        layer_losses=partial(_layer_losses, exact, graph),
+    )
+
+
+def export_tflite(cut: CutGraph, request: Request, calibration: Sequence[np.ndarray]) -> Iterator[Candidate]:
+    """Files to offer to the parity gate, the most thoroughly quantised first."""
+    if cut.uncut and request.quantize == "int8":
+        raise EcgEdgeError(
+            f"a TFLite file cannot hold {cut.uncut[0]} in int8, since it is masked, starts from a given state or "
+            "has a custom cell: use --quantize dynamic, which keeps int8 weights"
+        )
+    exact = float_graph(cut)
+    offer = partial(_candidate, exact, request=request, open_batch=cut.open_batch)
+    if request.quantize == "none":
+        yield offer(expand_loops(exact))
+    elif request.quantize == "float16":
+        yield offer(quantize_float16(expand_loops(exact)))
+    elif request.quantize == "dynamic":
+        yield offer(quantize_dynamic(expand_loops(exact), per_channel_dense=not request.portable))
+    else:
+        rows = max(_MIN_CALIBRATION_ROWS, int(_CALIBRATION_PRODUCTS / _products(exact)))
+        calibration = [values[:rows] for values in calibration]
+        ranges = measure_ranges(exact, calibration)
+
+        def run(graph: Graph) -> np.ndarray:
+            return open_runner(write_graph(graph), "tflite").run(calibration)
+
+        wanted = run(expand_loops(exact))
+        for activations in request.activation_choices(recurrent=bool(cut.loops)):
+            shares = (0.0,) if activations == "16" or cut.loops else _CLIPPED_SHARES
+            graphs = {
+                s: quantize_integer(exact, ranges, activations=activations, clipped_share=s) for s in shares
+            }
+            best = (
+                min(shares, key=lambda s: np.mean((run(graphs[s]) - wanted) ** 2))
+                if shares[1:]
+                else shares[0]
+            )
+            yield offer(graphs[best], activations=activations, clipped_share=best)

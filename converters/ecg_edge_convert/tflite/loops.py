@@ -1,0 +1,179 @@
+"""Recurrent layers as WHILE loops of built-in operators, in float or in integers.
+
+In integers the weights are int8 and the state and gates int16: an 8-bit state stops moving when a step
+changes it by less than half a level. Shapes stay static, and no state outlives a call. A WHILE copies what it
+carries on every turn, so a long sequence runs as an outer loop over blocks and an inner loop over steps.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ai_edge_litert import schema_py_generated as schema
+
+from ecg_edge_convert.tflite.graph import RECURRENT, Graph, Op, Tensor, constant, options
+from ecg_edge_convert.tflite.numbers import (
+    HEADROOM,
+    grid,
+    grid_of,
+    integer_constant,
+    integer_parameters,
+    unit_grid,
+)
+
+_SINGLE_LOOP_STEPS = 32
+_UNIT_ACTIVATIONS = {"tanh": "TANH", "sigmoid": "LOGISTIC"}
+_TIME, _FEATURES = 0, 2  # axes; the batch lies between them
+
+Body = Callable[["_Builder", Tensor, list[Tensor]], tuple[Tensor, list[Tensor]]]
+
+
+def _resized(tensor: Tensor, axis: int, size: int) -> Tensor:
+    return tensor.like(name="", shape=(*tensor.shape[:axis], size, *tensor.shape[axis + 1 :]))
+
+
+class _Builder:
+    """A cell's Arithmetic that appends operators. With `peaks` it works in int16, otherwise in float."""
+
+    def __init__(self, peaks: Mapping[str, float] | None) -> None:
+        self.peaks = peaks
+        self.ops: list[Op] = []
+
+    def emit(self, kind: str, inputs: list[Any], output: Tensor, settings: Any = None) -> Tensor:
+        self.ops.append(Op(kind, inputs, [output], settings))
+        return output
+
+    def ranged(self, shape: tuple[int, ...], peak: float) -> Tensor:
+        return Tensor("", shape, **({} if self.peaks is None else grid(-peak, peak, np.int16)))
+
+    def result(self, name: str, shape: tuple[int, ...]) -> Tensor:
+        return self.ranged(shape, HEADROOM * max(self.peaks[name], 1.0) if self.peaks else 0.0)
+
+    def number(self, value: float) -> Tensor:
+        if self.peaks is None:
+            return constant([value], np.float32)
+        return integer_constant(np.array([value]), grid(0, value or 1.0, np.int16))
+
+    def dense(self, name: str, values: Tensor, kernel: np.ndarray, bias: np.ndarray | None) -> Tensor:
+        parameters = [constant(kernel.T, np.float32), None if bias is None else constant(bias, np.float32)]
+        output = self.result(name, (*values.shape[:-1], kernel.shape[1]))
+        self.emit(
+            "FULLY_CONNECTED", [values, *parameters], output, options("FullyConnected", keepNumDims=True)
+        )
+        self.ops[-1].version = 6
+        if self.peaks is not None:
+            self.ops[-1].inputs[1:] = integer_parameters(self.ops[-1], values)
+        return output
+
+    def combine(self, name: str, kind: str, left: Tensor, right: Tensor) -> Tensor:
+        settings = options("Mul") if kind == "MUL" else options(kind.title(), potScaleInt16=False)
+        return self.emit(kind, [left, right], self.result(name, left.shape), settings)
+
+    def activate(self, name: str, activation: str, values: Tensor) -> Tensor:
+        if kind := _UNIT_ACTIVATIONS.get(activation):
+            fields = {} if self.peaks is None else unit_grid(kind, np.int16)
+            return self.emit(kind, [values], Tensor("", values.shape, **fields))
+        if activation == "relu":
+            return self.emit("RELU", [values], self.result(name, values.shape))
+        if activation == "hard_sigmoid":
+            clip = options(
+                "Add", potScaleInt16=False, fusedActivationFunction=schema.ActivationFunctionType.RELU6
+            )
+            clipped = self.emit("ADD", [values, self.number(3)], self.ranged(values.shape, 6), clip)
+            return self.combine(name, "MUL", clipped, self.number(1 / 6))
+        return values
+
+    def split(self, values: Tensor, sizes: Sequence[int], axis: int = _FEATURES) -> list[Tensor]:
+        parts = [_resized(values, axis, size) for size in sizes]
+        settings = options("SplitV", numSplits=len(sizes))
+        self.ops.append(Op("SPLIT_V", [values, constant(sizes), constant(axis)], parts, settings))
+        return parts
+
+    def join(self, first: Tensor, second: Tensor) -> Tensor:
+        output = _resized(first, _TIME, first.shape[_TIME] + second.shape[_TIME])
+        return self.emit("CONCATENATION", [first, second], output, options("Concatenation", axis=_TIME))
+
+    def pad(self, values: Tensor, steps: int, features: int) -> Tensor:
+        extra = [[0, steps - values.shape[_TIME]], [0, 0], [0, features - values.shape[_FEATURES]]]
+        output = _resized(_resized(values, _TIME, steps), _FEATURES, features)
+        return self.emit("PAD", [values, constant(extra)], output)
+
+    def corner(self, values: Tensor, output: Tensor) -> Tensor:
+        """The first steps and features of `values`, as many as `output` has, for the whole batch."""
+        bounds = [constant([0, 0, 0]), constant(output.shape), constant([1, 1, 1])]
+        return self.emit("STRIDED_SLICE", [values, *bounds], output, options("StridedSlice", endMask=0b010))
+
+    def zeros(self, like: Tensor, steps: int, batch_from: Tensor) -> Tensor:
+        """FILL would need a computed shape; growing one zeroed column keeps shapes static for any batch."""
+        column = self.corner(batch_from, _resized(_resized(batch_from, _TIME, 1), _FEATURES, 1))
+        zeroed = self.emit("MUL", [column, self.number(0)], column.like(**grid_of(like)), options("Mul"))
+        return self.pad(zeroed, steps, like.shape[_FEATURES])
+
+    def scan(
+        self, sequence: Tensor, stride: int, states: list[Tensor], body: Body
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Run `body` on each `stride` steps of a sequence. Return its joined outputs and the last states."""
+        steps = sequence.shape[_TIME]
+        if steps == stride:
+            return body(self, sequence, states)
+        carried = [constant([0]), sequence, self.zeros(states[0], steps, sequence), *states]
+        inner = _Builder(self.peaks)
+        turn, queue, outputs, *before = inputs = [tensor.like(name="") for tensor in carried]
+        head, tail = inner.split(queue, [stride, steps - stride], _TIME)
+        produced, after = body(inner, head, before)
+        _, kept = inner.split(outputs, [stride, steps - stride], _TIME)
+        next_turn = inner.emit("ADD", [turn, constant([1])], turn.like(), options("Add"))
+        results = [next_turn, inner.join(tail, head), inner.join(kept, produced), *after]
+        tested, more = [tensor.like() for tensor in inputs], Tensor("", (1,), np.bool_)
+        condition = Graph(tested, [more], [Op("LESS", [tested[0], constant([steps // stride])], [more])])
+        finals = [tensor.like() for tensor in inputs]
+        subgraphs = [condition, Graph(inputs, results, inner.ops)]
+        self.ops.append(Op("WHILE", carried, finals, options("While"), subgraphs=subgraphs))
+        return finals[2], finals[3:]
+
+
+def _block_steps(steps: int) -> int:
+    """Near the square root, which copies least, and wasting few steps on padding."""
+    if steps <= _SINGLE_LOOP_STEPS:
+        return steps
+    root = math.isqrt(steps)
+    return min(range(root // 2 + 1, root + 2), key=lambda size: (-steps % size, -size))
+
+
+def build_loop(op: Op, source: Tensor, peaks: Mapping[str, float] | None = None) -> tuple[list[Op], Tensor]:
+    """Operators that run a RECURRENT stand-in on `source`, and their output."""
+    cell, steps, batch = op.options.cell, op.options.steps, source.shape[1]
+
+    def step(do: _Builder, projected: Tensor, states: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        states = cell.step(do, projected, states)
+        return states[0], states
+
+    def block(do: _Builder, inputs: Tensor, states: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        return do.scan(cell.project(do, inputs), 1, states, step)
+
+    # A state must enter a step on the grid that it leaves on, which a trial step reveals.
+    trial = _Builder(peaks)
+    blanks = [trial.result(name, (1, batch, cell.units)) for name in cell.state_names]
+    _, templates = step(trial, cell.project(trial, _resized(source, _TIME, 1)), blanks)
+
+    do, size = _Builder(peaks), _block_steps(steps)
+    padded = do.pad(source, steps + -steps % size, source.shape[_FEATURES]) if steps % size else source
+    output, _ = do.scan(padded, size, [do.zeros(template, 1, source) for template in templates], block)
+    if padded is not source:
+        output = do.corner(output, _resized(output, _TIME, steps))
+    output.name = op.outputs[0].name
+    return do.ops, output
+
+
+def expand_loops(graph: Graph) -> Graph:
+    """The float graph with real loops for its stand-ins. It shares the original's tensors."""
+    ops = []
+    for op in graph.ops:
+        if op.kind != RECURRENT:
+            ops.append(op)
+            continue
+        built, output = build_loop(op, op.inputs[0])
+        built[-1].outputs = [op.outputs[0] if tensor is output else tensor for tensor in built[-1].outputs]
+        ops.extend(built)
+    return Graph(graph.inputs, graph.outputs, ops)
