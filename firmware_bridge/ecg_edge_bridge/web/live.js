@@ -1,0 +1,163 @@
+
+const STALE_SECONDS = 3;
+const SILENT_SECONDS = 5; // the server speaks every second; a link can die without an error
+const RETRY_SECONDS = 1;
+const FRAME_SECONDS = 1 / 40;
+const CLOCK_DRIFT = 0.001;
+
+const RHYTHMS = {
+  SINUS: ["Sinus rhythm", "good"],
+  AF: ["Atrial fibrillation", "warn"],
+  OTHER: ["Other rhythm", "warn"],
+  VF: ["Ventricular fibrillation", "alarm"],
+  UNREADABLE: ["Unreadable", "unknown"],
+};
+const SIGNALS = {
+  ok: ["OK", "good"],
+  noisy: ["Noisy", "warn"],
+  clipped: ["Clipped", "warn"],
+  lead_off: ["Lead off", "alarm"],
+  gap: ["Gap", "alarm"],
+};
+const BEATS = { N: "normal", S: "supraventricular", V: "ventricular", F: "fusion", Q: "paced or unknown" };
+const UNKNOWN = ["--", "unknown"];
+
+const byId = (id) => document.getElementById(id);
+const now = () => performance.now() / 1000;
+const sweep = new Sweep(byId("trace"));
+
+let source = null;
+let connected = false;
+let state = null; // the latest update
+let heard = now(); // when it came, or when the current attempt to connect began
+let freshAt = null; // when the server last had data, on this clock
+let clockOffset = null; // this clock minus the server's, by the quickest update
+
+function connect() {
+  source?.close();
+  source = new EventSource(`events${location.search}`);
+  connected = false;
+  heard = now();
+  source.onmessage = (message) => receive(JSON.parse(message.data));
+  source.onerror = () => {
+    source.close(); // left alone, a browser gives up after some kinds of failure
+    connected = false;
+    render();
+  };
+}
+
+function receive(update) {
+  if (!connected) {
+    sweep.clear(); // a connection opens with the whole recent past, perhaps of a new recording
+    clockOffset = Infinity;
+    connected = true;
+  }
+  // An update that was held up on the way must not pass for a fresh one.
+  clockOffset = Math.min(clockOffset + CLOCK_DRIFT * (now() - heard), now() - update.clock);
+  freshAt = update.age === null ? null : update.clock + clockOffset - update.age;
+  heard = now();
+  state = update;
+  for (const [start, encoded] of update.trace) {
+    const bytes = Uint8Array.from(atob(encoded), (character) => character.charCodeAt(0));
+    sweep.addSamples(start, new Float32Array(bytes.buffer));
+  }
+  for (const [time, label] of update.beats) sweep.addBeat(time, label);
+  renderHistory();
+  render();
+}
+
+/** Why the screen must not be trusted, or "" if it may be. */
+function staleness() {
+  if (state?.ended) return "Recording ended";
+  const age = freshAt === null ? null : now() - freshAt;
+  const silence = age >= STALE_SECONDS ? `No data for ${span(age)}` : "";
+  if (!state) return "Connecting";
+  if (!connected || now() - heard > STALE_SECONDS) return `Connection lost, reconnecting. ${silence}`;
+  if (age === null) return "Waiting for data";
+  return silence && state.signal === "lead_off" ? `Lead off. ${silence}` : silence;
+}
+
+function render() {
+  const reason = staleness();
+  const live = reason ? null : state;
+  document.body.classList.toggle("stale", !live);
+  byId("banner").hidden = Boolean(live);
+  show("banner", reason);
+  show("rate", String(live?.heart_rate ?? "--"));
+  show("rhythm", ...(RHYTHMS[live?.rhythm] ?? (live ? ["Analysing", "unknown"] : UNKNOWN)));
+  // A fault in the signal is why data stopped, so it stays on show while the server still reports it.
+  const isFault = connected && !state.ended && SIGNALS[state.signal]?.[1] === "alarm";
+  show("signal", ...(SIGNALS[(live || isFault) && state.signal] ?? UNKNOWN));
+  show("patterns", live?.patterns.map(sentence).join(" · ") ?? "");
+  byId("rhythm-tile").classList.toggle("alarm", Boolean(live?.rhythm === "VF" || live?.patterns.includes("pause")));
+}
+
+function renderHistory() {
+  show("elapsed", clock(sweep.end / RATE));
+  const counts = Object.entries(state.counts).map(([label, count]) =>
+    element("span", { className: label, title: BEATS[label] }, `${label} ${count}`),
+  );
+  byId("counts").replaceChildren(...counts);
+  const entries = state.log.map((event) => {
+    const [text, level] = describe(event);
+    const entry = element("li", {}, element("time", {}, clock(event.time)), text);
+    entry.dataset.level = level === "good" ? "" : level;
+    return entry;
+  });
+  byId("log").replaceChildren(...entries.reverse());
+}
+
+function describe(event) {
+  if (event.type === "rhythm") return RHYTHMS[event.label] ?? [event.label, "unknown"];
+  if (event.type === "signal") {
+    return [event.label === "lead_off" ? "Lead off" : `Signal ${event.label}`, SIGNALS[event.label]?.[1]];
+  }
+  const length = event.ongoing ? "ongoing" : span(event.end - event.time, 1);
+  const isGrave = event.label === "pause" || event.label === "ventricular_run";
+  return [`${sentence(event.label)}, ${length}`, isGrave ? "alarm" : "warn"];
+}
+
+function show(id, text, level = "") {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+  byId(id).dataset.level = level;
+}
+
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+function sentence(label) {
+  return label[0].toUpperCase() + label.slice(1).replaceAll("_", " ");
+}
+
+function span(seconds, decimals = 0) {
+  return seconds < 120 ? `${seconds.toFixed(decimals)} s` : `${Math.floor(seconds / 60)} min`;
+}
+
+function clock(seconds) {
+  const [minutes, rest] = [(seconds / 60) % 60, seconds % 60].map((part) => String(Math.floor(part)).padStart(2, "0"));
+  return `${Math.floor(seconds / 3600)}:${minutes}:${rest}`;
+}
+
+let drawn = now();
+function animate() {
+  if (now() - drawn >= FRAME_SECONDS) {
+    sweep.advance(now() - drawn);
+    drawn = now();
+  }
+  requestAnimationFrame(animate);
+}
+
+setInterval(() => {
+  if (now() - heard > (source.readyState === EventSource.CLOSED ? RETRY_SECONDS : SILENT_SECONDS)) connect();
+  render();
+}, 250);
+// A phone stops its clock while it sleeps, so old data would look fresh on waking.
+document.addEventListener("visibilitychange", () => {
+  if (!document.hidden) connect();
+  render();
+});
+connect();
+animate();

@@ -1,0 +1,128 @@
+"""The HTTP side of the live page: the document at `/`, and server-sent events at `/events`."""
+
+import json
+import os
+import socket
+import sys
+import threading
+import time
+from contextlib import suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
+from socketserver import ThreadingTCPServer
+from typing import Any
+from urllib.parse import parse_qs
+
+from ecg_edge_bridge.web.access import Access
+from ecg_edge_bridge.web.feed import Feed
+from ecg_edge_bridge.web.page import Page
+
+MAX_CONNECTIONS = 64
+TIMEOUT_SECONDS = 10.0
+"""A connection that neither sends its request nor takes its updates for this long is dropped."""
+
+_UPDATE_SECONDS = 0.1
+_HEARTBEAT_SECONDS = 1.0
+_SEND_BUFFER_BYTES = 1 << 15  # small, so that a slow viewer skips ahead instead of falling behind
+_FAREWELL_SECONDS = 0.25
+
+
+class PageServer(ThreadingTCPServer):
+    """Not an HTTPServer, whose start looks up its own name and can hang where there is no DNS."""
+
+    allow_reuse_address = os.name != "nt"  # on Windows it would let two servers share the port
+    daemon_threads = True
+    request_queue_size = MAX_CONNECTIONS
+
+    def __init__(
+        self, family: socket.AddressFamily, address: Any, access: Access, page: Page, feed: Feed
+    ) -> None:
+        self.address_family = family
+        self.access, self.page, self.feed = access, page, feed
+        self.closing = threading.Event()
+        self._connections: set[socket.socket] = set()
+        super().__init__(address, _Handler)
+
+    def verify_request(self, request: Any, client_address: Any) -> bool:
+        self._connections.add(request)
+        return len(self._connections) <= MAX_CONNECTIONS
+
+    def shutdown_request(self, request: Any) -> None:
+        self._connections.discard(request)
+        super().shutdown_request(request)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        if not isinstance(sys.exc_info()[1], OSError):  # a viewer that leaves is no error
+            super().handle_error(request, client_address)
+
+    def stop(self) -> None:
+        """Give viewers a moment to take the last update, then drop them."""
+        self.closing.set()
+        self.shutdown()
+        self.server_close()
+        deadline = time.monotonic() + _FAREWELL_SECONDS
+        while self._connections and time.monotonic() < deadline:
+            time.sleep(0.01)
+        for connection in self._connections.copy():
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+    server_version, sys_version = "ecg-edge", ""
+    timeout = TIMEOUT_SECONDS
+    disable_nagle_algorithm = True
+
+    def do_GET(self) -> None:
+        access = self.server.access
+        path, _, query = self.path.partition("?")
+        hosts = self.headers.get_all("Host", [])
+        bearer = self.headers.get("Authorization", "").removeprefix("Bearer ")
+        if len(hosts) != 1 or not access.accepts_host(hosts[0]):
+            self._refuse(HTTPStatus.FORBIDDEN, "Unknown host name: open the page by the device's IP address.")
+        elif not access.accepts_origin(self.headers.get("Origin"), hosts[0]):
+            self._refuse(HTTPStatus.FORBIDDEN, "Other sites may not read this page.")
+        elif not access.accepts_token(parse_qs(query).get("token", [bearer])[0]):
+            self._refuse(
+                HTTPStatus.UNAUTHORIZED, "Open the whole address that ecg-edge printed, with its token."
+            )
+        elif path == "/":
+            self._respond(HTTPStatus.OK, "text/html", self.server.page.body)
+        elif path == "/events":
+            self._respond(HTTPStatus.OK, "text/event-stream")
+            self._stream()
+        else:
+            self._refuse(HTTPStatus.NOT_FOUND, "The page is at /.")
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Say nothing: the terminal belongs to the monitor, and request lines hold the token."""
+
+    def _refuse(self, status: HTTPStatus, reason: str) -> None:
+        self._respond(status, "text/plain", f"{reason}\n".encode())
+
+    def _respond(self, status: HTTPStatus, content_type: str, body: bytes | None = None) -> None:
+        self.send_response(status)
+        self.send_header("Content-Type", f"{content_type}; charset=utf-8")
+        self.send_header("Content-Security-Policy", self.server.page.policy)
+        self.send_header("Cache-Control", "no-store")
+        self.send_header("Referrer-Policy", "no-referrer")
+        self.send_header("X-Content-Type-Options", "nosniff")
+        if status == HTTPStatus.UNAUTHORIZED:
+            self.send_header("WWW-Authenticate", "Bearer")
+        if body is not None:
+            self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body or b"")
+
+    def _stream(self) -> None:
+        self.connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
+        feed, version, sent, is_last = self.server.feed, -1, 0.0, False
+        while True:
+            if feed.version != version or time.monotonic() - sent >= _HEARTBEAT_SECONDS:
+                version, update = feed.since(version)
+                self.wfile.write(f"data: {json.dumps(update, separators=(',', ':'))}\n\n".encode())
+                sent = time.monotonic()
+            if is_last:
+                return
+            is_last = self.server.closing.wait(_UPDATE_SECONDS)

@@ -1,0 +1,180 @@
+import base64
+import json
+import socket
+import time
+from contextlib import ExitStack, closing, contextmanager
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ecg_edge import InputError
+from ecg_edge.events import BeatEvent, PatternEvent, RhythmEvent, SignalEvent, SummaryEvent
+from ecg_edge_bridge.web import WebView, server
+from ecg_edge_bridge.web.access import Access, parse_address
+from ecg_edge_bridge.web.feed import Feed
+
+
+@contextmanager
+def get(view, path="/", **headers):
+    with closing(HTTPConnection("127.0.0.1", urlsplit(view.url).port, timeout=60)) as connection:
+        connection.request("GET", path, headers=headers)
+        with connection.getresponse() as response:
+            yield response
+
+
+def status(view, path="/", **headers):
+    with get(view, path, **headers) as response:
+        return response.status
+
+
+def updates(response):
+    return (json.loads(line.removeprefix(b"data:")) for line in response if line.strip())
+
+
+@pytest.fixture
+def view():
+    with WebView("0") as view:
+        yield view
+
+
+@pytest.mark.parametrize(
+    ("address", "parts"),
+    [("80", ("127.0.0.1", 80)), (":80", ("127.0.0.1", 80)), ("pi:0", ("pi", 0)), ("[::1]:80", ("::1", 80))],
+)
+def test_an_address_is_loopback_unless_it_says_otherwise(address, parts):
+    assert parse_address(address) == parts
+
+
+@pytest.mark.parametrize("address", ["", "pi", "65536", "-1", "::1:80", "http://pi:80", "८०"])
+def test_a_malformed_address_is_refused(address):
+    with pytest.raises(InputError, match="HOST:PORT"):
+        WebView(address)
+
+
+@given(st.text() | st.text("[]:.1af"))
+def test_any_text_is_an_address_or_host_or_is_refused(text):
+    assert Access.for_server("localhost", "127.0.0.1", None).accepts_host(f"{text}.example") is False
+    try:
+        assert 0 <= parse_address(text)[1] <= 65535
+    except InputError as error:
+        assert "HOST:PORT" in str(error)
+
+
+def test_a_busy_port_is_a_plain_error(view):
+    with pytest.raises(InputError, match="choose another port"):
+        WebView(urlsplit(view.url).port)
+
+
+@pytest.mark.parametrize("path", ["/", "/events"])
+def test_host_and_origin_are_checked(view, path):
+    assert view.url.startswith("http://127.0.0.1:")
+    for host in ("localhost:9000", "127.0.0.1", "[::1]:80"):
+        assert status(view, path, Host=host, Origin=f"http://{host}") == 200
+    for host in ("ward.example", "localhost.ward.example", "127.0.0.1.ward.example", "192.0.2.1", ""):
+        assert status(view, path, Host=host) == 403
+    for origin in ("http://ward.example", "null", "http://127.0.0.1:1"):
+        assert status(view, path, Origin=origin) == 403
+
+
+@pytest.mark.parametrize("path", ["/", "/events"])
+@pytest.mark.parametrize("token", [None, "bed 4 & ward=é"])
+def test_beyond_loopback_every_request_needs_the_token(path, token):
+    with WebView("0.0.0.0:0", token=token) as view:
+        query = urlsplit(view.url).query
+        assert [status(view, path + rest) for rest in ("", "?token=", f"?{query}x", "?token=%ff")] == [
+            401
+        ] * 4
+        assert status(view, f"{path}?{query}", Host="192.0.2.1:80") == 200
+        assert status(view, f"{path}?{query}", Host=socket.gethostname()) == 200
+        assert status(view, f"{path}?{query}", Host="ward.example") == 403
+
+
+def test_a_token_holds_on_loopback_too_and_may_be_a_header():
+    with WebView("0", token="long enough") as view:
+        assert (status(view), status(view, Authorization="Bearer long enough")) == (401, 200)
+
+
+@pytest.mark.parametrize("token", ["", "1234", "two\nlines long"])
+def test_a_weak_token_is_refused(token):
+    with pytest.raises(InputError, match="token"):
+        WebView("0", token=token)
+
+
+def test_no_file_is_served(view):
+    assert [status(view, path) for path in ("/live.js", "/../view.py")] == [404, 404]
+
+
+def test_a_late_viewer_gets_the_past_then_only_what_is_new_and_the_end(view):
+    view.send_trace(1.0, [1.5, -2.0])
+    view.send_events([BeatEvent(1.0, "V", 0.9, None), RhythmEvent(0.0, "AF", 0.9)])
+    with get(view, "/events") as response:
+        stream = updates(response)
+        first = next(stream)
+        assert (first["beats"], first["rhythm"], first["trace"][0][0]) == ([[1.0, "V"]], "AF", 1.0)
+        assert np.frombuffer(base64.b64decode(first["trace"][0][1]), "<f4").tolist() == [1.5, -2.0]
+        view.send_events([BeatEvent(2.0, "N", 0.9, 1.0), SummaryEvent(2, 360, 60, "AF", 1, {})])
+        last = next(update for update in stream if update["ended"])
+        assert (last["beats"], last["trace"]) == ([[2.0, "N"]], [])
+        view.close()
+        assert all(update["ended"] for update in stream)
+
+
+def test_a_stalled_viewer_holds_up_nobody_and_is_dropped(view, monkeypatch):
+    with ExitStack() as stack:
+        streams = [updates(stack.enter_context(get(view, "/events"))) for _ in range(9)]
+        monkeypatch.setattr(server._Handler, "timeout", 1.0)
+        stalled = stack.enter_context(socket.socket())
+        stalled.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+        stalled.connect(("127.0.0.1", urlsplit(view.url).port))
+        stalled.sendall(b"GET /events HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        assert stalled.recv(12) == b"HTTP/1.0 200"
+        for step in range(500):
+            view.send_trace(20.0 * step, np.ones(7200))
+            view.send_events([BeatEvent(20.0 * step, "N", 1.0, None)])
+            for stream in streams:
+                assert next(update["beats"] for update in stream if update["beats"]) == [[20.0 * step, "N"]]
+            if len(view._server._connections) == 9:
+                return
+        pytest.fail("the stalled viewer was never dropped")
+
+
+def test_connections_are_limited_and_a_freed_place_is_reused(view, monkeypatch):
+    monkeypatch.setattr(server, "MAX_CONNECTIONS", 1)
+    with get(view, "/events"), pytest.raises(ConnectionError):
+        status(view)
+    deadline = time.monotonic() + 60
+    while view._server._connections and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert status(view) == 200
+
+
+def test_the_feed_keeps_only_the_recent_past():
+    feed = Feed()
+    for second in range(2000):
+        feed.add_trace(second, np.zeros(360))
+        feed.add_events([BeatEvent(second, "N", 1.0, 1.0), SignalEvent(second, "ok")])
+    feed.add_trace(2000, np.zeros(1_000_000))
+    update = feed.since(-1)[1]
+    assert len(json.dumps(update)) < 50_000
+    assert update["counts"]["N"] == 2000
+
+
+@pytest.mark.parametrize(
+    "doubt",
+    [
+        lambda feed: feed.add_events([SignalEvent(5, "lead_off"), SignalEvent(6, "ok")]),
+        lambda feed: feed.add_events([RhythmEvent(5, "VF", 1)]),
+        lambda feed: feed.add_events([PatternEvent(4, 7, "pause", ongoing=True)]),
+        lambda feed: feed.add_trace(10, [0.0]),
+    ],
+)
+def test_an_old_heart_rate_is_withdrawn(doubt):
+    feed = Feed()
+    feed.add_events(BeatEvent(0.5 * index, "N", 1.0, 0.5) for index in range(9))
+    assert feed.since(0)[1]["heart_rate"] == 120
+    doubt(feed)
+    assert feed.since(0)[1]["heart_rate"] is None
