@@ -1,11 +1,14 @@
 """Checking a local copy of a database against its checksums, or else against its headers."""
 
+import codecs
 import hashlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
 from ecg_edge.errors import InputError
+from ecg_edge.readers.wfdb_header import read_header
+from ecg_edge.readers.wfdb_signals import stored_frames
 from ecg_edge_train.catalogue import Database
 
 CHECKSUMS = "SHA256SUMS.txt"
@@ -26,7 +29,8 @@ class Verdict:
 
 def parse_checksums(content: bytes) -> dict[str, str]:
     """File name to digest, from the lines of `sha256sum`. Other lines are passed over."""
-    lines = content.decode("utf-8-sig", errors="replace").splitlines()
+    is_wide = content.startswith(codecs.BOM_UTF16_LE)  # as PowerShell writes it
+    lines = content.decode("utf-16" if is_wide else "utf-8-sig", errors="replace").splitlines()
     return {match[2]: match[1].lower() for line in lines if (match := _CHECKSUM_LINE.fullmatch(line.strip()))}
 
 
@@ -73,9 +77,6 @@ def verify(folder: Path, database: Database) -> Verdict:
 
 def _flaw(path: Path) -> str | None:
     """What can be told without a checksum."""
-    from ecg_edge.readers.wfdb_header import read_header
-    from ecg_edge.readers.wfdb_signals import stored_frames
-
     if not path.stat().st_size:
         return "is empty"
     if path.suffix in (".atr", ".qrs") and not path.read_bytes().endswith(b"\0\0"):

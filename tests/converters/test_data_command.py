@@ -204,9 +204,15 @@ def test_physionets_folder_names_are_recognised(folder):
     assert identify(Path(folder)) == "mitdb"
 
 
-@given(st.binary(), st.sampled_from([" ", "  ", " *", " ./"]), st.sampled_from(["\n", "\r\n"]))
+@given(
+    st.binary().map(b"#".__add__), st.sampled_from([" ", "  ", " *", " ./"]), st.sampled_from(["\n", "\r\n"])
+)
 def test_a_checksum_line_is_found_among_any_bytes(junk, separator, end):
     assert parse_checksums(junk + f"\n{'AB' * 32}{separator}100.dat{end}".encode())["100.dat"] == "ab" * 32
+
+
+def test_a_checksum_list_may_be_utf16():
+    assert parse_checksums(f"{'ab' * 32} 100.dat\r\n".encode("utf-16")) == {"100.dat": "ab" * 32}
 
 
 def test_real_mitdb_matches_physionets_checksums(data_dir):

@@ -7,8 +7,8 @@ from pathlib import Path
 import click
 
 from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge.printable import printable
 from ecg_edge_train.catalogue import DATABASES, PHYSIONET_URL, Database, get_database
-from ecg_edge_train.verification import find_records, verify
 
 _MAX_PROBLEMS_SHOWN = 10
 _REDRAW_SECONDS = 0.1
@@ -32,6 +32,8 @@ def command() -> None:
 @_data_option
 def list_command(data: Path | None) -> None:
     """Show each database, and how many of its records are here."""
+    from ecg_edge_train.verification import find_records
+
     click.echo(f"{'Name':<9} {'Records':>9}  Contents")
     for database in DATABASES.values():
         here = len(find_records(data / database.name, database)) if data else "?"
@@ -47,6 +49,8 @@ def list_command(data: Path | None) -> None:
 @_data_option
 def verify_command(names: tuple[str, ...], data: Path | None) -> None:
     """Check the named databases, or all that are here. Needs no network."""
+    from ecg_edge_train.verification import verify
+
     databases, folder = _chosen(names), _required(data)
     databases = databases or [entry for entry in DATABASES.values() if (folder / entry.name).is_dir()]
     if not databases:
@@ -58,7 +62,7 @@ def verify_command(names: tuple[str, ...], data: Path | None) -> None:
         state = "FAILED" if verdict.problems else "ok"
         click.echo(f"{database.name}: {state} ({verdict.records} of {database.count} records; {basis})")
         for problem in verdict.problems[:_MAX_PROBLEMS_SHOWN]:
-            click.echo(f"  {problem}")
+            click.echo(f"  {printable(problem)}")
         if hidden := verdict.problems[_MAX_PROBLEMS_SHOWN:]:
             click.echo(f"  and {len(hidden)} more")
         if verdict.problems:
