@@ -108,7 +108,7 @@ def score_beats(
     extra[partners[partners >= 0]] = False
     score = BeatScore()
     np.add.at(score.matrix, (rows[scored], np.append(columns, _NONE)[partners[scored]]), 1)
-    np.add.at(score.matrix, (_NONE, columns[extra]), 1)
+    np.add.at(score.matrix[_NONE], columns[extra], 1)
     return score
 
 

@@ -122,7 +122,7 @@ class Feed:
                 if event.label in _NO_RATE:
                     self._intervals.clear()
             elif isinstance(event, PatternEvent):
-                if (opening := self._ongoing.pop(event.label, None)) in self._log:
+                if (opening := self._ongoing.pop(event.label, None)) and opening in self._log:
                     self._log.remove(opening)
                 if event.ongoing:
                     self._ongoing[event.label] = event

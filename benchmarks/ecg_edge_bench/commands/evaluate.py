@@ -1,0 +1,161 @@
+"""`ecg-edge evaluate`: score models on an annotated database."""
+
+import json
+import math
+import sys
+from pathlib import Path
+
+import click
+
+from ecg_edge.commands.model_options import model_options
+from ecg_edge.errors import InputError
+from ecg_edge.printable import printable
+
+_NOISE_RECORDS = ("em", "ma", "bw")
+_DEFAULT_SNR = 6.0
+
+
+def _names(context: click.Context, parameter: click.Parameter, lists: tuple[str, ...]) -> list[str]:
+    names = [name for text in lists for name in text.replace(",", " ").split()]
+    if lists and not names:
+        raise click.BadParameter("give record names, such as 100,103.")
+    return names
+
+
+def _number(context: click.Context, parameter: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not math.isfinite(value):
+        raise click.BadParameter(f"{value} is not a finite number.")
+    return value
+
+
+@click.command("evaluate")
+@click.argument("database", type=click.Path(path_type=Path))
+@click.option(
+    "--data",
+    type=click.Path(path_type=Path),
+    envvar="ECG_EDGE_DATA",
+    metavar="DIR",
+    help="Folder that holds the databases. Default: $ECG_EDGE_DATA.",
+)
+@click.option(
+    "--split",
+    type=click.Choice(["train", "validation", "test", "all", "ds1", "ds2"], case_sensitive=False),
+    help="Default: test where the database has one and --records is not given, else all.",
+)
+@click.option("--records", multiple=True, callback=_names, metavar="A,B", help="Score only these records.")
+@click.option("--exclude", multiple=True, callback=_names, metavar="A,B", help="Leave these records out.")
+@click.option("--channel", metavar="NAME|N", help="Default: MLII where there is one, else the first.")
+@click.option("--annotator", default="atr", show_default=True, help="Suffix of the reference annotations.")
+@click.option(
+    "--mapping",
+    type=click.Choice(["papers", "bxb"]),
+    default="papers",
+    show_default=True,
+    help="Count the escape beats e and j as N, like most papers, or as S, like bxb.",
+)
+@click.option(
+    "--start",
+    type=click.FloatRange(min=0),
+    default=300.0,
+    show_default=True,
+    callback=_number,
+    metavar="SECONDS",
+    help="Learning period at the start of each record, which is not scored.",
+)
+@click.option("--excuse-flutter", is_flag=True, help="Leave AF declared during atrial flutter out of +P.")
+@click.option("--noise", metavar="em|ma|bw|RECORD", help="Mix in a noise record of nstdb, or your own.")
+@click.option(
+    "--snr",
+    type=click.FloatRange(-60, 120),
+    callback=_number,
+    metavar="DB",
+    help=f"Signal-to-noise ratio for --noise, as WFDB's nst defines it. Default: {_DEFAULT_SNR:g}.",
+)
+@click.option(
+    "--noise-schedule",
+    type=click.Choice(["nst", "continuous"]),
+    help="nst (default): five clean minutes, then two minutes on and two off.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
+@model_options
+def command(
+    database: Path,
+    data: Path | None,
+    split: str | None,
+    records: list[str],
+    exclude: list[str],
+    channel: str | None,
+    annotator: str,
+    mapping: str,
+    start: float,
+    excuse_flutter: bool,
+    noise: str | None,
+    snr: float | None,
+    noise_schedule: str | None,
+    as_json: bool,
+    beat_model: str | None,
+    rhythm_model: str | None,
+    backend: str | None,
+) -> None:
+    """Score models on an annotated database, by the rules of EC57.
+
+    DATABASE is a name under --data, such as mitdb or cinc2017, or any folder of annotated WFDB records.
+    Each record's raw signal goes through the same pipeline as live input.
+    """
+    from ecg_edge_bench.evaluation import Settings
+    from ecg_edge_bench.noise import Noise
+    from ecg_edge_bench.replay import Models
+    from ecg_edge_bench.report import evaluate
+    from ecg_edge_bench.selection import select, trained_on
+    from ecg_edge_bench.tables import format_report
+
+    folder = _locate(database, data)
+    selection = select(folder, split=split, only=records, exclude=exclude, annotator=annotator.lstrip("."))
+    if noise is None and (snr is not None or noise_schedule):
+        raise InputError("--snr and --noise-schedule need a noise record: add --noise em")
+    mixed = None
+    if noise is not None:
+        home = (data or folder.absolute().parent) / "nstdb"
+        record = home / noise if noise in _NOISE_RECORDS else Path(noise.removesuffix(".hea"))
+        mixed = Noise(record, _DEFAULT_SNR if snr is None else snr, noise_schedule or "nst")
+    settings = Settings(channel, annotator.lstrip("."), mapping, start, excuse_flutter, mixed)
+    models = Models.load(beat_model, rhythm_model, backend)
+
+    if selection.unannotated and not records:
+        _warn(f"records without annotations are left out: {_some(selection.unannotated)}")
+    for model, seen in trained_on(selection, models.specs).items():
+        _warn(
+            f"the training data of the {model} model {'holds' if selection.known else 'has the names of'} "
+            f"{len(seen)} of these records ({_some(seen)}): "
+            "scores on them say little about new patients"
+        )
+    with click.progressbar(
+        length=len(selection.records), label="Scoring", file=sys.stderr, hidden=not sys.stderr.isatty()
+    ) as bar:
+        report = evaluate(selection, models, settings, on_record=lambda: bar.update(1))
+    if short := [name for name, scores in report["records"].items() if scores.get("scored_seconds") == 0]:
+        _warn(f"{len(short)} of the records end before scoring starts at {start:g} s: lower --start")
+    click.echo(json.dumps(report, indent=2, allow_nan=False) if as_json else format_report(report))
+    for name, reason in report["failed"].items():
+        _warn(f"record {name}: {reason}")
+    if report["failed"]:
+        raise InputError(
+            f"{len(report['failed'])} of the records could not be scored: repair or --exclude them"
+        )
+
+
+def _warn(message: str) -> None:
+    click.echo(printable(f"warning: {message}"), err=True)
+
+
+def _some(names: list[str]) -> str:
+    return " ".join(names[:5]) + (" ..." if names[5:] else "")
+
+
+def _locate(database: Path, data: Path | None) -> Path:
+    is_name = len(database.parts) == 1 and not database.is_absolute()
+    if is_name and data is not None and ((data / database).is_dir() or not database.is_dir()):
+        return data / database
+    if is_name and not database.exists():
+        raise InputError(f"cannot find {database}: give its folder, or set --data or ECG_EDGE_DATA")
+    return database

@@ -1,0 +1,114 @@
+"""The figures of many records together, as plain JSON types. Ratios run from 0 to 1."""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from ecg_edge.events import BEAT_LABELS
+from ecg_edge_bench.beat_scores import BeatScore
+from ecg_edge_bench.counts import ratio
+from ecg_edge_bench.episode_scores import EpisodeScore, Onset
+from ecg_edge_bench.evaluation import RecordScore
+
+CLINICAL_AF_SECONDS = 30.0
+VF_DEADLINE_SECONDS = 15.0
+
+_BEAT_RATIOS = ("se", "ppv", "f1")
+_EPISODE_RATIOS = ("episode_se", "episode_ppv", "duration_se", "duration_ppv")
+
+
+def pool(scores: Sequence[RecordScore]) -> dict[str, Any]:
+    """Figures for each record, their "gross" and their "average"."""
+    records = {
+        score.name: {
+            "channel": score.channel,
+            **gross([score]),
+            "af_onsets": [asdict(onset) for onset in score.af_onsets],
+            "vf_onsets": [asdict(onset) for onset in score.vf_onsets],
+        }
+        for score in scores
+    }
+    return {"gross": gross(scores), "average": _average(list(records.values())), "records": records}
+
+
+def gross(scores: Sequence[RecordScore]) -> dict[str, Any]:
+    """Figures from pooled counts. A part is None if no record has annotations for it."""
+    beats = [score.beats for score in scores if score.beats]
+    readable = [score.readable_beats for score in scores if score.readable_beats]
+    af, vf = [score.af for score in scores if score.af], [score.vf for score in scores if score.vf]
+    seconds = sum(score.scored_seconds for score in scores)
+    unreadable = sum(score.unreadable_seconds for score in scores)
+    return {
+        "scored_seconds": seconds,
+        "unreadable_seconds": unreadable,
+        "unreadable_share": ratio(unreadable, seconds),
+        "vf_declared_seconds": sum(score.vf_declared_seconds for score in scores),
+        "beats": sum(beats, BeatScore()).to_dict() if beats else None,
+        "readable_qrs": sum(readable, BeatScore()).qrs.to_dict() if readable else None,
+        "af": sum(af, EpisodeScore()).to_dict() if af else None,
+        "vf": sum(vf, EpisodeScore()).to_dict() if vf else None,
+        "af_delay": _af_delay([onset for score in scores for onset in score.af_onsets]),
+        "sustained_vf": _sustained_vf(scores),
+    }
+
+
+def _average(records: list[dict[str, Any]]) -> dict[str, Any]:
+    """Means over the records in which each figure is defined."""
+
+    def means(parts: list[dict[str, Any]], names: Sequence[str]) -> dict[str, float | None] | None:
+        defined = {name: [part[name] for part in parts if part[name] is not None] for name in names}
+        return {name: ratio(sum(values), len(values)) for name, values in defined.items()} if parts else None
+
+    def present(key: str) -> list[dict[str, Any]]:
+        return [record[key] for record in records if record[key]]
+
+    beats = {
+        label: means([part[label] for part in present("beats")], _BEAT_RATIOS)
+        for label in ("QRS", *BEAT_LABELS)
+    }
+    return {
+        "beats": beats if present("beats") else None,
+        "af": means(present("af"), _EPISODE_RATIOS),
+        "vf": means(present("vf"), _EPISODE_RATIOS),
+    }
+
+
+def _median_delay(onsets: Sequence[Onset]) -> float | None:
+    """A missed episode counts as an endless delay; the median is None if half are missed."""
+    delays = [math.inf if onset.delay is None else onset.delay for onset in onsets]
+    median = statistics.median(delays) if delays else math.inf
+    return round(median, 3) if median < math.inf else None
+
+
+def _af_delay(onsets: Sequence[Onset]) -> dict[str, Any] | None:
+    if not onsets:
+        return None
+    clinical = [onset for onset in onsets if onset.end - onset.start >= CLINICAL_AF_SECONDS]
+    # An episode that begins while AF is still being shown has no event to wait for, and would flatter.
+    fresh = [onset for onset in clinical if not onset.already]
+    return {
+        "onsets": len(fresh),
+        "missed": sum(onset.delay is None for onset in fresh),
+        "median_seconds": _median_delay(fresh),
+        "already_shown": len(clinical) - len(fresh),
+        "too_short": len(onsets) - len(clinical),
+    }
+
+
+def _sustained_vf(scores: Sequence[RecordScore]) -> dict[str, Any] | None:
+    onsets = [onset for score in scores for onset in score.vf_onsets]
+    if not onsets:
+        return None
+    in_time = sum(onset.delay is not None and onset.delay <= VF_DEADLINE_SECONDS for onset in onsets)
+    seconds = sum(onset.end - onset.start for onset in onsets)
+    return {
+        "episodes": len(onsets),
+        "found_in_time": in_time,
+        "found_in_time_share": in_time / len(onsets),
+        "median_seconds": _median_delay(onsets),
+        "seconds": seconds,
+        "sinus_share": sum(score.sinus_in_vf[0] for score in scores) / seconds,
+        "shown_sinus_share": sum(score.sinus_in_vf[1] for score in scores) / seconds,
+    }

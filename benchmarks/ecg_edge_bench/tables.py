@@ -1,0 +1,136 @@
+"""The report of `ecg-edge evaluate` as text."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from ecg_edge.printable import printable
+from ecg_edge_bench.evaluation import SUSTAINED_VF_SECONDS
+from ecg_edge_bench.pooling import CLINICAL_AF_SECONDS, VF_DEADLINE_SECONDS
+
+Report = dict[str, Any]
+
+_MAPPING_NOTES = {"papers": "e and j count as N", "bxb": "e and j count as S"}
+
+
+def format_report(report: Report) -> str:
+    body = _cinc(report["cinc"]) if "cinc" in report else _ec57(report)
+    return "\n\n".join([_heading(report), *body])
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    """Align columns: the first to the left, the others to the right."""
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    )
+
+
+def _percent(value: float | None) -> str:
+    return "-" if value is None else f"{100 * value:.2f}"
+
+
+def _score(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
+def _seconds(value: float | None) -> str:
+    return "undefined" if value is None else f"{value:.1f} s"
+
+
+def _ratios(counts: Report) -> list[str]:
+    return [_percent(counts["se"]), _percent(counts["ppv"]), _score(counts["f1"])]
+
+
+def _heading(report: Report) -> str:
+    models = ", ".join(f"{model['name']} ({model['backend']})" for model in report["models"].values())
+    lines = [
+        f"{report['database']}, split {report['split']}, records: {len(report['records'])}. Models: {models}."
+    ]
+    if settings := report.get("settings"):
+        lines.append(
+            f"Beats detected from the raw signal; scored from {settings['start']:g} s; "
+            f"{_MAPPING_NOTES[settings['mapping']]}; "
+            f"AF in flutter {'is excused' if settings['excuse_flutter'] else 'is false'}. Se and +P in %."
+        )
+        if noise := settings["noise"]:
+            lines.append(f"Noise: {noise['record']} at {noise['snr']:g} dB, {noise['schedule']} schedule.")
+    if seen := {name for names in report["trained_on"].values() for name in names}:
+        lines.append(f"Records that are also training data: {len(seen)}.")
+    if report["failed"]:
+        lines.append(f"Could not be scored: {', '.join(report['failed'])}.")
+    return "\n".join(map(printable, lines))
+
+
+def _confusion(matrix: Report, note: str) -> str:
+    columns = next(iter(matrix.values()))
+    rows = [["", *columns], *([label, *row.values()] for label, row in matrix.items())]
+    return f"Confusion matrix (rows: reference{note})\n{table(rows)}"
+
+
+def _classes(classes: Report) -> str:
+    rows = [
+        [label, *(counts[key] for key in ("tp", "fn", "fp")), *_ratios(counts)]
+        for label, counts in classes.items()
+    ]
+    return table([["Class", "TP", "FN", "FP", "Se", "+P", "F1"], *rows])
+
+
+def _cinc(cinc: Report) -> Iterator[str]:
+    yield _classes(cinc["classes"])
+    yield _confusion(cinc["confusion"], "")
+    yield f"CinC 2017 score (mean F1 of N, A and O): {_score(cinc['score'])}"
+
+
+def _ec57(report: Report) -> Iterator[str]:
+    gross = report["gross"]
+    rows = [*report["records"].items(), ("Gross", gross), ("Average", report["average"])]
+    if beats := gross["beats"]:
+        labels = ("QRS", "V", "S")
+        header = ["Record", *(f"{label} {name}" for label in labels for name in ("Se", "+P", "F1"))]
+        body = [
+            [name, *(cell for label in labels for cell in _ratios(row["beats"][label]))]
+            for name, row in rows
+            if row["beats"]
+        ]
+        yield table([header, *body])
+        yield _classes({label: counts for label, counts in beats.items() if label != "confusion"})
+        yield _confusion(beats["confusion"], "; O: no partner")
+    for rhythm in ("af", "vf"):
+        if gross[rhythm]:
+            yield _episodes(rhythm.upper(), [(name, row[rhythm]) for name, row in rows if row[rhythm]])
+    yield "\n".join(_findings(gross))
+
+
+def _episodes(rhythm: str, rows: list[tuple[str, Report]]) -> str:
+    ratios = ("episode_se", "episode_ppv", "duration_se", "duration_ppv")
+    body = [
+        [
+            name,
+            *(_percent(row[key]) for key in ratios),
+            *(f"{row[key]:.0f}" if key in row else "" for key in ("reference_seconds", "test_seconds")),
+        ]
+        for name, row in rows
+        if any(row[key] is not None for key in ratios)
+    ]
+    header = [rhythm, "Episode Se", "Episode +P", "Duration Se", "Duration +P", "Reference s", "Test s"]
+    return table([header, *body]) if body else f"{rhythm}: none annotated and none declared."
+
+
+def _findings(gross: Report) -> Iterator[str]:
+    if delay := gross["af_delay"]:
+        yield (
+            f"AF onset to event: median {_seconds(delay['median_seconds'])} over {delay['onsets']} onsets, "
+            f"{delay['missed']} missed (left out: {delay['too_short']} under {CLINICAL_AF_SECONDS:g} s, "
+            f"{delay['already_shown']} with AF already shown)."
+        )
+    if vf := gross["sustained_vf"]:
+        yield (
+            f"VF over {SUSTAINED_VF_SECONDS:g} s: {vf['found_in_time']} of {vf['episodes']} found within "
+            f"{VF_DEADLINE_SECONDS:g} s (median {_seconds(vf['median_seconds'])}); "
+            f"{_percent(vf['sinus_share'])}% of the time called SINUS "
+            f"({_percent(vf['shown_sinus_share'])}% as shown live)."
+        )
+    yield f"Declared unreadable: {gross['unreadable_seconds']:.0f} s, {_percent(gross['unreadable_share'])}%."
+    if qrs := gross["readable_qrs"]:
+        yield f"QRS in the remaining time: Se {_percent(qrs['se'])}, +P {_percent(qrs['ppv'])}."
