@@ -53,10 +53,10 @@ def _choose(
     possible = [i for i in candidates if not is_not_ecg(names[i])]
     if len(possible) == 1:
         return possible[0], "the only signal" if len(candidates) == 1 else "the only one that can be an ECG"
-    qualities = {i: ecg_quality(*preview(i)) for i in possible}
+    qualities = {i: ecg_quality(*preview(i)) for i in possible or candidates}
     if not qualities or max(qualities.values()) < _MIN_QUALITY:
         raise InputError(f"no channel is named as an ECG or looks like one: {_choices(names)}")
-    return max(qualities, key=qualities.__getitem__), f"chosen by signal quality among {len(possible)}"
+    return max(qualities, key=qualities.__getitem__), f"chosen by signal quality among {len(qualities)}"
 
 
 def find_channel(names: Sequence[str], wanted: str | int) -> int:
@@ -67,7 +67,9 @@ def find_channel(names: Sequence[str], wanted: str | int) -> int:
         if not (wanted.isascii() and wanted.isdigit() and len(wanted) < 10):
             key = words(wanted)
             matches = [i for i, name in enumerate(names) if key and words(name) == key]
-            matches = matches or [i for i, name in enumerate(names) if words(name).startswith(f"{key} ")]
+            matches = matches or [
+                i for i, name in enumerate(names) if key and f" {key} " in f" {words(name)} "
+            ]
             if len(matches) != 1:
                 raise InputError(f"{len(matches) or 'no'} channels are named {wanted!r}: {_choices(names)}")
             return matches[0]

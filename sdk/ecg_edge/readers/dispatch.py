@@ -1,25 +1,114 @@
-"""Telling which kind of file a path is."""
+"""Telling what kind of file an input is. Its content decides, not its extension."""
 
 import os
+import shutil
+import sys
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from ecg_edge.errors import InputError
+from ecg_edge.rates import check_rate
 from ecg_edge.readers.channels import Channel
-from ecg_edge.readers.recording import Recording, errors_naming
-from ecg_edge.readers.text_decoding import text_chunks
-from ecg_edge.readers.wfdb_record import find_header, read_wfdb
+from ecg_edge.readers.edf import is_edf, read_edf
+from ecg_edge.readers.limits import check_size
+from ecg_edge.readers.npy import read_npy
+from ecg_edge.readers.recording import Recording, Samples, errors_naming
+from ecg_edge.readers.text import read_text
+from ecg_edge.readers.wfdb_record import find_header, find_owner, read_wfdb
+from ecg_edge.readers.xlsx import copy_sheet_to_text
+
+STANDARD_INPUT = "-"
+_UNSUPPORTED = {
+    b"\x1f\x8b": "it is compressed with gzip: unpack it first",
+    b"\xd0\xcf\x11\xe0": "it is an old .xls workbook, or has a password: save it as .xlsx or CSV",
+    b"%PDF": "it is a PDF, a picture of the ECG: export the samples as CSV",
+    b"MATLAB": "it is a MATLAB file without a WFDB header: put its .hea beside it, or save the ECG as CSV",
+    b"\x89HDF": "it is an HDF5 file: export the ECG as text or EDF",
+    b"<?xml": "it is XML, which is not read: export the ECG as CSV or EDF",
+}
 
 
 def read(
     path: str | os.PathLike[str], *, sampling_rate: float | None = None, channel: Channel = None
 ) -> Recording:
-    name, file = os.fspath(path), Path(path)
+    """Open one ECG channel of a WFDB record, or of an EDF, BDF, .npy, .xlsx or text file.
+
+    `sampling_rate`, in Hz, overrides the file's. `channel` is a name or a position counted from 0; without
+    it the ECG is chosen by name, else by signal quality. `-` is standard input. Raises `InputError`
+    for a file that is unusable or ambiguous, here or when the faulty part of it is read.
+    """
+    rate = None if sampling_rate is None else check_rate(sampling_rate)
+    name = os.fspath(path)
     with errors_naming(name):
-        if header := find_header(file):
-            return read_wfdb(header, name=name, sampling_rate=sampling_rate, channel=channel)
-        if sampling_rate is None and file.is_file():
-            raise InputError("it states no sampling rate: give it with --rate")
-        values = np.array([float(x.replace("!", "nan")) for x in "".join(text_chunks(file)).split()])
-        return Recording(lambda: [values], sampling_rate or 0, name=name, channel="column 0", files=(file,))
+        if name != STANDARD_INPUT and (header := find_header(Path(name))):
+            return read_wfdb(header, name=name, sampling_rate=rate, channel=channel)
+    return read_with(lambda file: _read_file(file, name, rate, channel), name)
+
+
+def read_with(reader: Callable[[Path], Recording], name: str) -> Recording:
+    """Give `reader` a regular file: a pipe is copied to one, since a recording is read more than once."""
+    with errors_naming(name):
+        path = Path(name)
+        if name != STANDARD_INPUT and not path.is_fifo():
+            _check_file(path)
+            recording = reader(path)
+            return replace(recording, name=name, files=recording.files or (path,))
+        scratch = _Scratch()
+        with scratch.path.open("wb") as copy:
+            if name != STANDARD_INPUT:
+                with path.open("rb") as pipe:
+                    shutil.copyfileobj(pipe, copy)
+            elif sys.stdin is None or sys.stdin.isatty():
+                raise InputError(
+                    "standard input is a terminal: pipe samples into the command, or name a file"
+                )
+            else:
+                shutil.copyfileobj(sys.stdin.buffer, copy)
+        return replace(scratch.kept_by(reader(scratch.path)), name=name, files=())
+
+
+def _check_file(path: Path) -> None:
+    if path.is_dir():
+        raise InputError("it is a folder: name the files in it, such as FOLDER/*.hea or FOLDER/*.csv")
+    if not path.exists():
+        raise InputError("there is no such file or WFDB record: check the path")
+    if not path.is_file():
+        raise InputError("it is a device, not a file: for a serial port use `ecg-edge monitor`")
+    check_size(path.stat().st_size)
+
+
+def _read_file(path: Path, name: str, sampling_rate: float | None, channel: Channel) -> Recording:
+    with path.open("rb") as file:
+        head = file.read(256)
+    for magic, problem in _UNSUPPORTED.items():
+        if head.startswith(magic):
+            raise InputError(problem)
+    if head.startswith(b"PK\x03\x04"):
+        scratch = _Scratch()
+        sheet = copy_sheet_to_text(path, scratch.path)
+        recording = read_text(scratch.path, name=name, sampling_rate=sampling_rate, channel=channel)
+        recording.notes.insert(0, sheet)
+        return scratch.kept_by(recording)
+    if path.suffix.lower() in (".dat", ".mat") and (header := find_owner(path)):
+        return read_wfdb(header, name=name, sampling_rate=sampling_rate, channel=channel)
+    reader = read_npy if head.startswith(b"\x93NUMPY") else read_edf if is_edf(head) else read_text
+    return reader(path, name=name, sampling_rate=sampling_rate, channel=channel)
+
+
+class _Scratch:
+    """A temporary file that lasts as long as the recording read from it."""
+
+    def __init__(self) -> None:
+        descriptor, name = tempfile.mkstemp(prefix="ecg-edge-")
+        os.close(descriptor)
+        self.path = Path(name)
+        weakref.finalize(self, self.path.unlink, missing_ok=True)
+
+    def kept_by(self, recording: Recording) -> Recording:
+        def source(owner: _Scratch = self) -> Iterable[Samples]:
+            return recording.source()
+
+        return replace(recording, source=source)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ecg_edge.errors import InputError
-from ecg_edge.readers.vocabulary import is_known, is_time
+from ecg_edge.readers.vocabulary import is_known, is_time, voltage_unit
 
 _SNIFF_BYTES = 1 << 16
 _CHUNK_BYTES = 1 << 17
@@ -47,7 +47,9 @@ def detect_encoding(head: bytes) -> str:
 
 def _known_names(head: bytes, encoding: str) -> tuple[int, bool]:
     cells = re.split(r"[,;\t\r\n]", head.decode(encoding, errors="replace"))
-    known = sum(is_known(cell) + is_time(cell) for cell in cells if not cell.isascii())
+    known = sum(
+        is_known(cell) + is_time(cell) + bool(voltage_unit(cell)) for cell in cells if not cell.isascii()
+    )
     return known, encoding == _CODE_PAGES[0]
 
 

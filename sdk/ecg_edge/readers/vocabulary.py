@@ -28,7 +28,7 @@ _HEART_RATE = re.compile(
 )
 _NOT_A_TRACE = re.compile(
     r"\b(lead ?s? ?(off|on)|lo|status|state|quality|flags?|markers?|events?|annotations?|labels?|peaks?"
-    r"|battery|batt|rssi|rate|fs|hz|gain|valid|contact|id)\b"
+    r"|battery|batt|rssi|fs|gain|valid|contact|id)\b"
 )
 _OTHER_SIGNAL = re.compile(
     r"\b(ppg|pleth|spo 2|sao 2|resp\w*|eeg|emg|eog|eda|gsr|acc|accel\w*|gyro?\w*|temp|temperature?|abp|bp)\b"
@@ -41,12 +41,17 @@ _TIME = re.compile(
 _COUNTER = re.compile(
     r"^(n|i|nr|no|idx|index|n ?seq|seq\w*|counter|row|frame|packet|(sample|packet) (no|nr|num\w*|index))$"
 )
+_SAMPLING_RATE = re.compile(
+    r"sampl\w* ?(rate|freq)|\b(fs|sr|srate|sfreq|sps)\b|samples per sec|^(data |ecg )?(rate|freq\w*)( hz)?$"
+    r"|abtast(rate|freq)|messrate|echantillonnage|muestreo|campionamento|amostragem|bemonstering|probkowania"
+    r"|дискретизации|采样[率频]|取樣[率頻]|サンフ"  # `words` drops the mark from プ
+)
 _MAX_NAME = 200
 
 
 def words(name: str) -> str:
     """`name` in lower case without accents, split at punctuation, digits and camel case."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name[:_MAX_NAME])
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-UW-Z]|V[a-z])|(?<=[a-zA-Z])(?=[mu]V\b)", " ", name[:_MAX_NAME])
     plain = "".join(c for c in unicodedata.normalize("NFKD", spaced) if not unicodedata.combining(c))
     return " ".join(re.findall(r"\??[^\W\d_]+|\d+", unicodedata.normalize("NFC", plain).casefold()))
 
@@ -56,7 +61,8 @@ def voltage_unit(name: str) -> str | None:
     for text in (*re.findall(r"[(\[]([^()\[\]]*)[)\]]", name[:_MAX_NAME]), name):
         *before, last = words(text).split() or [""]
         is_scaled = bool(before) and before[-1].isdigit() and text is not name  # as in "(0.1 mV)"
-        if is_scaled or (last == "v" and before == ["lead"]):
+        has_lost_prefix = re.search(r"[^\x00-\x7f\w（]V", text)  # a µ in the wrong code page
+        if is_scaled or (last == "v" and (before == ["lead"] or has_lost_prefix)):
             return None
         for unit, spellings in _VOLTAGE_UNITS.items():
             if re.fullmatch(spellings, last):
@@ -91,6 +97,10 @@ def is_time(name: str) -> bool:
     if is_heart_rate(name) or voltage_unit(name):
         return False
     return bool(_TIME.search(words(name))) or (is_unit(name) and seconds_per_unit(name) is not None)
+
+
+def is_sampling_rate(name: str) -> bool:
+    return bool(_SAMPLING_RATE.search(words(name)))
 
 
 def is_counter(name: str) -> bool:

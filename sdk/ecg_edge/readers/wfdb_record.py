@@ -39,6 +39,13 @@ def find_owner(path: Path) -> Path | None:
     return None
 
 
+def record_files(header: Header) -> list[Path]:
+    """Every header and signal file of a record, its own header first."""
+    parts = [part for part, _ in _segments(header) if part]
+    signals = (signal_path(part, i) for part in parts for i in range(len(part.signals)))
+    return list(dict.fromkeys([header.path, *(part.path for part in parts), *signals]))
+
+
 def read_wfdb(path: Path, *, name: str, sampling_rate: float | None, channel: Channel) -> Recording:
     header = read_header(path)
     segments = _segments(header)
@@ -68,8 +75,7 @@ def read_wfdb(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
         if position is not None and (stored := stored_frames(part, position)) < (part.frames or 0):
             file_name = part.signals[position].file_name
             notes.append(f"{file_name} is cut short: it holds {stored:,} of {part.frames:,} samples")
-    files = {path, *(part.path for part in parts)}
-    files |= {signal_path(part, i) for part in parts for i in range(len(part.signals))}
+    files = record_files(header)
     for file in files:
         check_size(file.stat().st_size if file.is_file() else 0)
     return Recording(
@@ -81,7 +87,7 @@ def read_wfdb(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
         start_time=header.start_time,
         length=frames * signals[index].samples_per_frame,
         notes=notes,
-        files=(path, *sorted(files - {path})),
+        files=tuple(files),
     )
 
 

@@ -1,0 +1,134 @@
+"""Delimited text and logs, which include Apple Watch, OpenSignals and Polar files."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from ecg_edge.errors import InputError
+from ecg_edge.readers import text_heading
+from ecg_edge.readers.channels import Channel
+from ecg_edge.readers.limits import MAX_CHANNELS, MAX_LINE_CHARACTERS
+from ecg_edge.readers.recording import Recording, Samples
+from ecg_edge.readers.table import Table, read_table
+from ecg_edge.readers.text_cells import WHITESPACE, find_datetime, find_grouping, is_number
+from ecg_edge.readers.text_decoding import text_chunks
+from ecg_edge.readers.text_dialect import Dialect, detect_dialect, is_blank, is_comment
+from ecg_edge.readers.text_layout import NUMBER, STAMP, Column, Layout, detect_layout
+from ecg_edge.readers.text_rows import RowParser, whole_lines
+from ecg_edge.readers.vocabulary import ecg_rank
+
+_HEAD_CHARACTERS = MAX_LINE_CHARACTERS + 1
+_MAX_HEADING_LINES = 500
+_MIN_SERIES = 16
+
+
+def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Channel) -> Recording:
+    lines, is_whole = _head(path)
+    series = _find_series(lines)
+    if series:
+        start, separator = series
+        cells = lines[start][: 1 << 15].split(None if separator == WHITESPACE else separator)
+        layout = Layout(Dialect(), (Column("", NUMBER, find_grouping(cells)),), 0)
+        row_size = len(lines[start][: 1 << 15]) / len(cells)
+    else:
+        if max(map(len, lines)) > MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"a line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters: split it"
+            )
+        layout = detect_layout(lines if is_whole else lines[:-1], channel)
+        start, row_size = layout.start, sum(map(len, lines)) / len(lines) + 1
+    notes: list[str] = []
+
+    def rows(columns: Sequence[int], subject: int | None) -> Iterator[Samples]:
+        chunks = _one_a_line(text_chunks(path), *series) if series else text_chunks(path)
+        return RowParser(layout, columns, subject).parse(whole_lines(chunks, layout.start), notes)
+
+    heading = lines[:start][:_MAX_HEADING_LINES]
+    clock_columns = frozenset(i for i, column in enumerate(layout.columns) if column.kind == STAMP)
+    table = Table(
+        names=[column.name for column in layout.columns],
+        rows=rows,
+        row_estimate=round(path.stat().st_size / row_size),
+        clock_columns=clock_columns,
+        stated_rate=lambda: text_heading.stated_rate(heading),
+        unit=text_heading.stated_unit(heading[:-1] if _has_header(layout) else heading),
+        start_time=(find_datetime(lines[start]) if clock_columns else None)
+        or text_heading.stated_start(heading),
+        notes=notes,
+    )
+    if device := text_heading.opensignals_header(heading):
+        table.names = (device.names + [""] * len(table.names))[: len(table.names)]
+        table.stated_rate = lambda: (device.rate, True)
+        table.unit, table.start_time = device.unit, device.start_time
+    elif len(table.names) == 1 and not ecg_rank(table.names[0]):
+        table.names = [text_heading.stated_lead(heading) or table.names[0]]
+    if layout.tag:
+        notes.append(f"rows marked {layout.tag[1]!r} are the ECG")
+        channel = None if str(channel).casefold() == layout.tag[1].casefold() else channel
+    return read_table(table, name=name, sampling_rate=sampling_rate, channel=channel)
+
+
+def _has_header(layout: Layout) -> bool:
+    return len(layout.columns) > 1 + layout.dialect.has_prefix and bool(layout.columns[-1].name)
+
+
+def _head(path: Path) -> tuple[list[str], bool]:
+    """The first lines, and whether they are the whole file; if not, the last one is cut."""
+    text = ""
+    for chunk in text_chunks(path):
+        text += chunk
+        if len(text) >= _HEAD_CHARACTERS:
+            return text.split("\n"), False
+    if not text.strip():
+        raise InputError("it is empty: give a file with samples")
+    return text.split("\n"), True
+
+
+def _find_series(lines: Sequence[str]) -> tuple[int, str] | None:
+    """The position and separator of a line that holds all the samples."""
+    position = max(range(len(lines)), key=lambda i: 0 if is_comment(lines[i][:80]) else len(lines[i]))
+    piece = lines[position][:4096]
+    if len(piece) < 2 * _MIN_SERIES:
+        return None
+    # Whole numbers parted by commas alone are a series, never one decimal after another.
+    is_plain = re.fullmatch(r"[-+\d,\[\]]+", piece.strip())
+    separator = "," if is_plain else detect_dialect([piece]).delimiter
+    cells = lines[position].split(None if separator in ("", WHITESPACE) else separator, MAX_CHANNELS)
+    if not separator or sum(map(is_number, cells)) < max(_MIN_SERIES, len(cells) / 4):
+        return None
+    others = [line for i, line in enumerate(lines) if i != position and not is_blank(line)]
+    rows = sum(is_number(re.split(r"[,;:|\s]", line.strip()[:80])[0]) for line in others[:8])
+    rivals = sum(
+        len(line) > len(lines[position]) / 4 and bool(re.search(r"\d\D+\d\D+\d", line)) for line in others
+    )
+    if len(cells) > MAX_CHANNELS and rivals:
+        raise _several_series()
+    return None if rows > 1 or (rivals and len(others) > 3) else (position, separator)
+
+
+def _several_series() -> InputError:
+    return InputError(
+        f"several lines hold more than the limit of {MAX_CHANNELS:,} columns: if each is a channel, "
+        "save the ECG's line alone, or one sample a row"
+    )
+
+
+def _one_a_line(chunks: Iterable[str], skip: int, separator: str) -> Iterator[str]:
+    """Line `skip` with a line end after each sample, so that its length has no limit."""
+    rest, digits_after = "", None
+    for chunk in chunks:
+        while skip and "\n" in chunk:
+            skip, chunk = skip - 1, chunk.partition("\n")[2]
+        if skip:
+            continue
+        if digits_after is None:
+            text, end, chunk = (rest + chunk).partition("\n")
+            *cells, rest = text.split(separator)
+            if end or len(rest) > MAX_LINE_CHARACTERS:
+                cells, rest, digits_after = cells + [rest] * bool(rest.strip()), "", 0
+            yield "".join(f"{cell.strip() or '!'}\n" for cell in cells if cell or separator != WHITESPACE)
+        if digits_after is not None:
+            digits_after += len(re.findall(r"\d+", chunk))
+            if digits_after > 4 * _MIN_SERIES:
+                raise _several_series()
+    yield rest

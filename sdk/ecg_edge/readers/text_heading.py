@@ -1,0 +1,107 @@
+"""What the lines above the rows say: the rate, unit, lead and start, as in Apple Watch and OpenSignals files."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from ecg_edge.errors import InputError
+from ecg_edge.rates import MAX_RATE, MIN_RATE
+from ecg_edge.readers import vocabulary
+from ecg_edge.readers.text_cells import bare, find_datetime
+
+_QUANTITY = re.compile(
+    r"(?<![\w.])(\d{1,3}(?: \d{3})(?!\d)|\d{1,12}(?:[.,]\d{1,20})?(?:e[+-]?\d\d?)?) ?([^\W\d]*)"
+)
+_HERTZ = re.compile(r"k?hz|her[tc]?z|herc\w*|hertsi\w*|sps|гц|герц|赫[兹茲]?|ヘルツ|헤르츠")
+_INTERVAL = re.compile(r"sampl\w* (interval|period)|^(interval|dt|delta [tx])\b|abtastintervall")
+_NOT_THE_RATE = re.compile(r"filt|notch|mains|power|pass|cut ?off|band|hum\b|netz|\b[hl]pf?\b|baud|фильтр")
+_NOT_THE_START = re.compile(r"birth|geburt|naissance|nacimiento|export|print|\b(end|stop)")
+_UNIT_SETTING = re.compile(r"""units?["']?\s*[:=]\s*["']?(\w+)""", re.IGNORECASE)
+_MAINS_HZ = (50.0, 60.0)
+_MAX_LINE = 1000
+
+
+def stated_rate(lines: Sequence[str]) -> tuple[float, bool] | None:
+    """The rate, and whether the file calls it so. Apple translates that label, so a lone figure in Hz counts."""
+    explicit, others = [], []
+    for line in lines:
+        previous_end = 0
+        for match in _QUANTITY.finditer(line[:_MAX_LINE]):
+            label, previous_end = (
+                re.split(r"[;|](?=.*\w)", line[previous_end : match.start()])[-1],
+                match.end(1),
+            )
+            key, unit = vocabulary.words(label), match[2].casefold()
+            value = float(match[1].replace(" ", "").replace(",", "."))
+            if _NOT_THE_RATE.search(key) or vocabulary.is_heart_rate(label) or not value:
+                continue
+            if unit == "khz" or "khz" in key or (value < 10 and re.fullmatch(r"[1-9][.,]\d{3}", match[1])):
+                value *= 1 if _INTERVAL.search(key) else 1000
+            if _INTERVAL.search(key) and (seconds := vocabulary.seconds_per_unit(f"{label} {unit}")):
+                explicit.append((label, round(1 / (value * seconds), 6)))
+            elif vocabulary.is_sampling_rate(label) and unit != "bpm":
+                explicit.append((label, value))
+            elif _HERTZ.fullmatch(unit) and MIN_RATE <= value <= MAX_RATE and value not in _MAINS_HZ:
+                is_range = label.strip().lower() in ("-", "to", "hz -", "hz to", "..")
+                others += [] if is_range or _NOT_THE_RATE.search(vocabulary.words(line)) else [(label, value)]
+    found = explicit or others
+    rates = sorted(
+        {rate for label, rate in found if vocabulary.ecg_rank(label)} or {rate for _, rate in found}
+    )
+    if len(rates) > 1 and explicit:
+        listed = " and ".join(f"{rate:g}" for rate in rates[:4])
+        raise InputError(f"its header states the rates {listed} Hz: choose with --rate")
+    return (rates[0], bool(explicit)) if len(rates) == 1 else None
+
+
+def stated_unit(lines: Sequence[str]) -> str | None:
+    """From a line like `Unit,µV` in any language. A figure on the line, as in `10 mm/mV`, makes it a setting."""
+    for line in lines:
+        setting = _UNIT_SETTING.search(line[:_MAX_LINE])
+        text = setting[1] if setting else "" if re.search(r"[\d/]", line) else line
+        unit = vocabulary.voltage_unit(text)
+        if unit and (unit != "V" or setting or re.search(r"unit|einheit|volt", text.lower())):
+            return unit
+    return None
+
+
+def stated_lead(lines: Sequence[str]) -> str:
+    """From a line like `Lead,Lead I`."""
+    pairs = ([bare(cell) for cell in re.split(r"[,;:\t]", line) if bare(cell)] for line in lines)
+    leads = (pair[1] for pair in pairs if len(pair) == 2 and all(map(vocabulary.ecg_rank, pair)))
+    return next(leads, "")
+
+
+def stated_start(lines: Sequence[str]) -> datetime | None:
+    starts = (find_datetime(line) for line in lines if not _NOT_THE_START.search(vocabulary.words(line)))
+    return next(filter(None, starts), None)
+
+
+@dataclass(frozen=True)
+class OpenSignalsHeader:
+    names: list[str]
+    rate: float
+    unit: str | None
+    start_time: datetime | None
+
+
+def opensignals_header(lines: Sequence[str]) -> OpenSignalsHeader | None:
+    """The JSON line that describes each device's columns; its columns follow those of the device before."""
+    line = next((line for line in lines if re.match(r"#\s*\{", line) and '"column"' in line), None)
+    if line is None:
+        return None
+    try:
+        described = json.JSONDecoder().raw_decode(line[line.index("{") :])[0]
+        devices = sorted(described.values(), key=lambda device: device.get("position", 0))
+        names = []
+        for device in devices:
+            sensors = dict(zip(device["label"], device["sensor"], strict=False))
+            names += [f"{column} {sensors.get(column, '')}".strip() for column in device["column"]]
+        first = devices[0]
+        start_time = find_datetime(f"{first.get('date')} {first.get('time')}")
+        unit = "mV" if first.get("convertedValues") else None
+        return OpenSignalsHeader(names, float(first["sampling rate"]), unit, start_time)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError, OverflowError):
+        raise InputError("its OpenSignals header is damaged: remove that line and give --rate") from None

@@ -1,0 +1,210 @@
+"""What the start of a text file shows: where its rows begin, what its columns hold and what they are called."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise, zip_longest
+
+from ecg_edge.errors import InputError
+from ecg_edge.readers import vocabulary
+from ecg_edge.readers.channels import Channel
+from ecg_edge.readers.limits import check_channel_count
+from ecg_edge.readers.text_cells import (
+    WHITESPACE,
+    bare,
+    find_grouping,
+    is_number,
+    parse_number,
+    parse_stamp,
+    split_cells,
+)
+from ecg_edge.readers.text_dialect import ABSENT, Dialect, detect_dialect, is_blank, is_comment, split_prefix
+
+NUMBER, STAMP, WORDS = "number", "stamp", "words"
+_SAMPLE_LINES = 1500
+_SAMPLE_CHARACTERS = 1 << 17
+_HEADER_SEARCH_LINES = 6
+_MAX_STRAY_ROWS = 3
+_MAX_TAGS = 16
+
+
+@dataclass(frozen=True)
+class Column:
+    """`kind` is NUMBER, STAMP or WORDS. A sparse column, like a heart rate beside an ECG, is mostly empty."""
+
+    name: str
+    kind: str
+    grouping: str = ""
+    is_sparse: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Rows begin at line `start`, from 0. `tag` is a column and the word there that marks a row as ECG."""
+
+    dialect: Dialect
+    columns: tuple[Column, ...]
+    start: int
+    tag: tuple[int, str] | None = None
+
+
+def detect_layout(lines: Sequence[str], channel: Channel) -> Layout:
+    """`lines` are the file's first lines."""
+    sample = _sample([line for line in lines if not is_blank(line)])
+    dialect = detect_dialect(sample)
+    rows = [dialect.cells(line) for line in sample if not is_comment(line)]
+    first = int(dialect.has_prefix)
+    rows = [row for row in rows if any(map(is_number, row[first:]))] or [
+        row for row in rows if all(parse_number(cell) is not None for cell in row[first:])
+    ]
+    check_channel_count(max(map(len, rows), default=0))
+    if not rows:
+        shown = next((f" (it starts {line[:40]!r})" for line in sample), "")
+        raise InputError(f"it holds no samples{shown}: give a file with rows of numbers")
+    tag = _find_tag(rows, channel)
+    rows = [row for row in rows if not tag or has_tag(row, tag)]
+    widths = sorted(map(len, rows))
+    columns = [_describe(cells) for cells in zip_longest(*rows, fillvalue="")][
+        : widths[-1 - len(rows) // 500]
+    ]
+    start = _find_start(lines, dialect, columns, tag)
+    if dialect.labels:
+        names = ["time"] * first + list(dialect.labels)
+    else:
+        names = _find_names(lines[:start], dialect, columns)
+    names += [""] * (len(columns) - len(names))
+    columns += [Column("", NUMBER, is_sparse=True)] * (len(names) - len(columns))
+    named = (Column(name, c.kind, c.grouping, c.is_sparse) for name, c in zip(names, columns, strict=True))
+    return Layout(dialect, tuple(named), start, tag)
+
+
+def has_tag(cells: Sequence[str], tag: tuple[int, str]) -> bool:
+    return len(cells) > tag[0] and bare(cells[tag[0]]) == tag[1]
+
+
+def _sample(lines: Sequence[str]) -> list[str]:
+    """Short runs of lines from all over, since a recording often starts flat or with its leads off."""
+    mean_length = sum(map(len, lines)) / max(1, len(lines))
+    wanted = max(16, min(_SAMPLE_LINES, int(_SAMPLE_CHARACTERS / (mean_length + 1))))
+    stride = 8 * max(1, len(lines) // wanted)
+    return [line for start in range(0, len(lines), stride) for line in lines[start : start + 8]]
+
+
+def _describe(cells: Sequence[str]) -> Column:
+    filled = [cell for cell in cells if bare(cell) and cell != ABSENT]
+    is_sparse = len(filled) < len(cells) / 2
+    if sum(parse_stamp(cell) is not None for cell in filled) > len(filled) / 2:
+        return Column("", STAMP, is_sparse=is_sparse)
+    numbers = sum(map(is_number, filled))
+    if sum(parse_number(cell) is None for cell in filled) > numbers * (1 if is_sparse else 2):
+        return Column("", WORDS, is_sparse=is_sparse)
+    return Column("", NUMBER, find_grouping(filled), is_sparse)
+
+
+def _find_tag(rows: Sequence[Sequence[str]], channel: Channel) -> tuple[int, str] | None:
+    """A column of words that says what each row measures. One that merely annotates the rows is not."""
+    for position, cells in enumerate(zip_longest(*rows, fillvalue="")):
+        tags = [word for word in map(bare, cells) if word[:1].isalpha() and parse_number(word) is None]
+        counts = Counter(tags)
+        common = [word for word, count in counts.most_common(_MAX_TAGS) if count > len(rows) / 50]
+        if len(tags) < 0.9 * len(rows) or not common or len(rows) < 4:
+            continue
+        for word in counts:
+            if isinstance(channel, str) and word.casefold() == channel.casefold():
+                return position, word
+        if vocabulary.ecg_rank(best := max(common, key=vocabulary.ecg_rank)):
+            return position, best
+        traces = [word for word in common if not vocabulary.is_not_ecg(word)]
+        if len(traces) == 1 and any(map(vocabulary.is_heart_rate, counts)):
+            return position, traces[0]
+        if len(traces) > 1 and sum(a != b for a, b in pairwise(tags)) > 0.6 * len(tags):
+            listed = ", ".join(repr(word[:40]) for word in traces)
+            raise InputError(f"its rows alternate between {listed}: give --channel the one that is the ECG")
+    return None
+
+
+def _is_row(line: str, dialect: Dialect, columns: Sequence[Column], tag: tuple[int, str] | None) -> bool:
+    cells = dialect.cells(line)
+    if is_blank(line) or is_comment(line) or (tag and not has_tag(cells, tag)):
+        return False
+    if dialect.labels:
+        return any(cell != ABSENT for cell in cells[dialect.has_prefix :])
+    if bare(cells[-1] if cells else "") == "!":
+        return True
+    for cell, column in zip_longest(cells[: len(columns)], columns):
+        if column.kind == WORDS or (column.is_sparse and not cell):
+            continue
+        if cell is None or (parse_stamp(cell) if column.kind == STAMP else parse_number(cell)) is None:
+            return False
+    return True
+
+
+def _find_start(
+    lines: Sequence[str], dialect: Dialect, columns: list[Column], tag: tuple[int, str] | None
+) -> int:
+    """The first row. A number or two among the lines of a heading, such as a year, is not one."""
+    rows: list[int] = []
+    for position, line in enumerate(lines):
+        if _is_row(line, dialect, columns, tag) and not _numbers_columns(line, dialect, position):
+            rows.append(position)
+            if len(rows) > _MAX_STRAY_ROWS:
+                break
+        elif rows and not (tag or dialect.labels or vocabulary.is_heart_rate(line)) and _is_heading(line):
+            rows.clear()
+    return rows[0] if rows else 0
+
+
+def _is_heading(line: str) -> bool:
+    return bool(re.search(r"[^\W\d_]{2}", line)) and not is_comment(line)
+
+
+def _numbers_columns(line: str, dialect: Dialect, position: int) -> bool:
+    """The header `,0,1` that pandas writes for unnamed columns."""
+    cells = [bare(cell) for cell in dialect.cells(line)]
+    numbers = cells[1:] if cells[:1] == [""] else cells
+    counts_up = numbers == [str(i) for i in range(len(numbers))]
+    return position == 0 and counts_up and (len(cells) > 2 or cells == ["", "0"])
+
+
+def _find_names(heading: Sequence[str], dialect: Dialect, columns: Sequence[Column]) -> list[str]:
+    """The nearest line above the rows that has a name for every column; one with familiar names first."""
+    lines = [line for line in heading if re.search(r"[^\W\d_]", line)][-_HEADER_SEARCH_LINES:]
+    headers = [names for line in reversed(lines) if (names := _header_cells(line, dialect, columns))]
+    if len(headers) > 1 and _is_unit_row(headers[0]):
+        pairs = zip_longest(headers[1], headers[0], fillvalue="")
+        headers[0] = [f"{name} ({unit.strip('()')})".lstrip() if unit else name for name, unit in pairs]
+    familiar = (names for names in headers if any(map(vocabulary.is_known, names)))
+    names = next(familiar, headers[0] if headers else [])
+    return ["time", *names] if dialect.has_prefix else names
+
+
+def _is_unit_row(names: Sequence[str]) -> bool:
+    units = [vocabulary.is_unit(name) for name in names if name]
+    return any(units) and all(units[1:])
+
+
+def _header_cells(line: str, dialect: Dialect, columns: Sequence[Column]) -> list[str]:
+    stamp, text = split_prefix(line) if dialect.has_prefix else ("", line)
+    text = re.sub(r"^\s*(#+|//|%) *", "", text)
+    columns = columns[dialect.has_prefix :]
+    needed = max((i + 1 for i, column in enumerate(columns) if not column.is_sparse), default=1)
+    if not dialect.delimiter and re.search(r"[,;:=\t]\s*\S", text):
+        return (
+            [text.strip()]
+            if re.fullmatch(r"[^,;:=\t]+, *\w{1,3}", text) and vocabulary.ecg_rank(text)
+            else []
+        )
+    splits = [split_cells(text, mark) for mark in dict.fromkeys([dialect.delimiter, "\t", ";", ","])]
+    if dialect.delimiter == WHITESPACE or dialect.has_prefix:
+        splits = [re.split(r"\s{2,}", text.strip()), re.split(r"\s+(?![(\[])", text.strip()), *splits]
+    options = [[cell.strip(" \t\"'") for cell in cells] for cells in splits]
+    if dialect.has_prefix and not stamp:
+        options = [names[1:] for names in options if names and vocabulary.is_time(names[0])] + options
+    for names in sorted(options, key=lambda names: len(names) != len(columns)):
+        filled = [name for name in names if name]
+        is_complete = len(names) >= needed and (len(filled) > needed / 2 or vocabulary.is_known(names[-1]))
+        is_prose = len(names) > len(columns) and dialect.delimiter in ("", WHITESPACE)
+        if is_complete and not is_prose and sum(map(is_number, filled)) < len(filled) / 2:
+            return names[: max(len(columns), max(i + 1 for i, name in enumerate(names) if name))]
+    return []

@@ -1,0 +1,238 @@
+"""Lines of text to rows of numbers. NumPy parses a clean stretch; anything else goes line by line."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from ecg_edge.errors import InputError
+from ecg_edge.readers.limits import MAX_LINE_CHARACTERS, SECONDS_PER_DAY
+from ecg_edge.readers.recording import Samples, add_note
+from ecg_edge.readers.text_cells import WHITESPACE, bare, parse_number, parse_stamp
+from ecg_edge.readers.text_dialect import ABSENT, is_blank, is_comment
+from ecg_edge.readers.text_layout import NUMBER, STAMP, WORDS, Layout, has_tag
+from ecg_edge.readers.vocabulary import is_heart_rate
+
+_MIN_EMPTY_RUN = 5
+"""This many empty rows in a row are a column's empty cells; fewer are spacing."""
+_MAX_BAD_RUN = 2000
+_MIN_CONTEXT = 50
+_WORD = re.compile(r"[^\W\d_]{2}")
+_NOTES = {
+    "other": "lines that are not ECG samples, skipped",
+    "damaged": "unreadable values, kept as lost samples",
+    "empty": "empty rows, skipped",
+    "torn": "torn lines at the start or end, dropped",
+}
+
+
+def whole_lines(chunks: Iterable[str], skip: int) -> Iterator[tuple[list[str], bool]]:
+    """Lists of the lines after the first `skip`, each flagged if its last line has an end."""
+    rest = ""
+    for chunk in chunks:
+        *lines, rest = (rest + chunk).split("\n")
+        if max(len(rest), len(lines[0]) if lines else 0) > MAX_LINE_CHARACTERS:
+            raise InputError(
+                f"a line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters: split it"
+            )
+        if len(lines) > skip:
+            yield lines[skip:], True
+        skip = max(0, skip - len(lines))
+    if rest and not skip:
+        yield [rest], False
+
+
+class RowParser:
+    """One pass over a file's rows, for some of its columns. See `Table.rows` for `subject`."""
+
+    def __init__(self, layout: Layout, columns: Sequence[int], subject: int | None) -> None:
+        self._layout = layout
+        self._columns = list(columns)
+        self._subject = subject
+        self._described = [layout.columns[i] for i in columns]
+        self._stamps = [i for i, column in enumerate(self._described) if column.kind == STAMP]
+        self._is_timed = self._columns[0] != subject and subject is not None
+        self._sparse = [i for i, column in enumerate(layout.columns) if column.is_sparse and i != subject]
+        # Words where rows start with a number mark another kind of line, whatever else it holds.
+        first = int(layout.dialect.has_prefix)
+        is_numeric = layout.columns[first].kind != WORDS and not layout.columns[first].is_sparse
+        self._guard = [first] if is_numeric and not layout.dialect.labels and first != subject else []
+        self._line_number = layout.start
+        self._has_rows = False
+        self._empty_run = self._bad_run = 0
+        self._first_bad = ""
+        self._counts: Counter[str] = Counter()
+        self._last_stamps = dict.fromkeys(self._stamps, math.nan)
+        self._days = dict.fromkeys(self._stamps, 0)
+
+    def parse(self, batches: Iterable[tuple[list[str], bool]], notes: list[str]) -> Iterator[Samples]:
+        recent, recent_lines = np.empty((0, len(self._columns))), [""]
+        for lines, has_end in batches:
+            is_first = self._line_number == self._layout.start == 0
+            for block in self._blocks(lines):
+                if is_first and self._is_torn(lines[0], block[0], lines[1:], block[1:]):
+                    block = block[1:]
+                elif not has_end and self._is_torn(lines[0], block[-1], recent_lines[::-1], recent[::-1]):
+                    block = block[:-1]
+                is_first = False
+                recent, recent_lines = np.concatenate([recent, block])[-2000:], lines
+                yield self._across_midnight(block)
+        if self._subject is not None:
+            for kind, count in self._counts.items():
+                add_note(notes, f"{_NOTES[kind]}: {count:,}")
+
+    def _blocks(self, lines: list[str]) -> Iterator[Samples]:
+        block = None if self._empty_run else self._parse_clean(lines)
+        if block is not None:
+            self._line_number += len(lines)
+            self._has_rows, self._bad_run = True, 0
+            yield block
+            return
+        rows: list[list[float]] = []
+        for line in lines:
+            self._line_number += 1
+            if (row := self._parse_line(line)) is None:
+                continue
+            if self._empty_run >= _MIN_EMPTY_RUN and self._has_rows and not self._is_timed:
+                yield from [np.array(rows)] if rows else []
+                rows = []
+                for start in range(0, self._empty_run, 4096):
+                    yield np.full((min(4096, self._empty_run - start), len(row)), np.nan)
+            elif self._empty_run and self._has_rows:
+                self._counts["empty"] += self._empty_run
+            self._has_rows, self._empty_run = True, 0
+            rows.append(row)
+        if rows:
+            yield np.array(rows)
+
+    def _parse_clean(self, lines: list[str]) -> Samples | None:
+        dialect = self._layout.dialect
+        if self._stamps or self._layout.tag or dialect.labels or dialect.has_prefix or is_blank(lines[0]):
+            return None
+        text = "\n".join(lines)
+        if "#" in text or "%" in text or "//" in text:
+            return None
+        if "," in text and dialect.delimiter != ",":
+            lines = text.replace(",", ".").split("\n")
+        # A column that may hold 1,023 is read as integers, which fails on such a cell.
+        guard = [i for i in self._guard if self._layout.columns[i].kind == NUMBER]
+        formats = ["i8" if column.grouping else "f8" for column in self._described] + ["f8"] * len(guard)
+        types = np.dtype([("", kind) for kind in formats])
+        if (
+            any(column.grouping for column in self._described)
+            and np.lib.NumpyVersion(np.__version__) < "2.3.0"
+        ):
+            marks = text.count(".") + text.count(",") * (dialect.delimiter != ",")
+            if marks:  # older versions cut 1.023 down to 1 instead
+                return None
+        delimiter = {WHITESPACE: None, "": "\x00"}.get(dialect.delimiter, dialect.delimiter)
+        try:
+            used = self._columns + guard
+            table = np.loadtxt(
+                lines, types, comments=None, delimiter=delimiter, usecols=used, ndmin=1, quotechar='"'
+            )
+        except ValueError:
+            return None
+        if len(table) != len(lines):
+            return None
+        return np.column_stack([table[f"f{i}"].astype(np.float64) for i in range(len(self._columns))])
+
+    def _parse_line(self, line: str) -> list[float] | None:
+        """The line's row, or None if it is not a sample."""
+        if is_blank(line):
+            self._empty_run += 1
+            return None
+        layout = self._layout
+        cells = layout.dialect.cells(line)
+        body = cells[layout.dialect.has_prefix :]
+        is_lead_off = "!" in line and len(body) == 1 and not bare(body[0]).strip("!")
+        if layout.tag and not is_lead_off and not has_tag(cells, layout.tag):
+            return self._skip(line)
+        if not is_lead_off and (self._is_message(cells) or (line[0] in "#/%* " and is_comment(line))):
+            return self._skip(line)
+        row = []
+        for position, column in zip(self._columns, self._described, strict=True):
+            cell = cells[position] if position < len(cells) else ""
+            value = parse_stamp(cell) if column.kind == STAMP else parse_number(cell, column.grouping)
+            row.append(math.nan if value is None else value)
+        if self._subject is None:
+            return row if is_lead_off or not all(map(math.isnan, row)) else None
+        if is_lead_off or not math.isnan(row[self._is_timed]):
+            self._bad_run = 0
+            return row
+        return row if self._is_lost_sample(line, cells, self._subject) else self._skip(line)
+
+    def _is_message(self, cells: list[str]) -> bool:
+        lead = cells[self._guard[0]] if self._guard and len(cells) > self._guard[0] else ""
+        return bool(_WORD.search(lead)) and parse_number(lead) is None and parse_stamp(lead) is None
+
+    def _is_lost_sample(self, line: str, cells: list[str], subject: int) -> bool:
+        """Whether a line without a readable ECG value stands for a sample, or is a row of something else."""
+        dialect = self._layout.dialect
+        cell = cells[subject] if subject < len(cells) else ""
+        if dialect.labels or self._layout.tag:
+            return cell != ABSENT
+        others = [text for i, text in enumerate(cells) if dialect.has_prefix <= i != subject and bare(text)]
+        has_values = any(parse_number(text) is not None or parse_stamp(text) is not None for text in others)
+        if parse_number(cell) is not None and (bare(cell) or has_values):
+            return bool(bare(cell)) or not any(bare(cells[i]) for i in self._sparse if i < len(cells))
+        if not bare(cell) and not others:
+            return not dialect.has_prefix
+        is_words = _WORD.search(cell) and not has_values
+        if is_words or is_heart_rate(line) or not re.search(r"\d", line):
+            return False
+        self._count_bad("damaged", line)
+        return True
+
+    def _skip(self, line: str) -> list[float] | None:
+        if self._layout.tag or self._layout.dialect.labels:  # other channels may come in long runs
+            self._counts["other"] += 1
+        else:
+            self._count_bad("other", line)
+        return None
+
+    def _count_bad(self, kind: str, line: str) -> None:
+        self._counts[kind] += 1
+        if kind == "other" and (is_comment(line) or not re.search(r"\d", line) or is_heart_rate(line)):
+            return
+        self._first_bad = self._first_bad if self._bad_run else f"line {self._line_number:,} ({line[:40]!r})"
+        self._bad_run += 1
+        if self._bad_run > _MAX_BAD_RUN:
+            raise InputError(f"its rows change their form at {self._first_bad}: split the file there")
+
+    def _is_torn(self, line: str, row: Samples, lines: Sequence[str], rows: Samples) -> bool:
+        """Whether the line at an edge is part of a row. `lines` and `rows` are its neighbours, nearest first."""
+        if self._subject is None or len(rows) < _MIN_CONTEXT or not lines or len(line) >= len(lines[0]):
+            return False
+        value, values = row[int(self._is_timed)], rows[:2000, int(self._is_timed)]
+        values = values[np.abs(values) < 1e30]
+        if math.isnan(value):
+            is_torn = "!" not in line and not _WORD.search(line)
+        else:
+            is_torn = (
+                len(values) >= _MIN_CONTEXT and abs(value - values[0]) > 1.5 * np.abs(np.diff(values)).max()
+            )
+            decimals = {_decimals(neighbour) for neighbour in lines[:_MIN_CONTEXT]}
+            is_torn = is_torn or (len(decimals) == 1 and _decimals(line) < decimals.pop())
+        self._counts.update(["torn"] * bool(is_torn))
+        return bool(is_torn)
+
+    def _across_midnight(self, block: Samples) -> Samples:
+        """A time of day that falls by more than half a day is on the next day."""
+        for column in self._stamps:
+            known = np.flatnonzero(np.isfinite(block[:, column]))
+            if len(known):
+                stamps = block[known, column]
+                steps = np.diff(stamps, prepend=self._last_stamps[column])
+                is_time_of_day = (stamps >= 0) & (stamps < SECONDS_PER_DAY)
+                days = self._days[column] + np.cumsum((steps < -SECONDS_PER_DAY / 2) & is_time_of_day)
+                self._last_stamps[column], self._days[column] = stamps[-1], int(days[-1])
+                block[known, column] = stamps + days * SECONDS_PER_DAY
+        return block
+
+
+def _decimals(line: str) -> int:
+    match = re.search(r"\.(\d+(?:[eE][+-]?\d*)?)$", line[-64:])
+    return len(match[1]) if match else 0

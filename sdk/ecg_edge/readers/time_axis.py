@@ -1,0 +1,203 @@
+"""A column of time stamps: its sampling period, and the samples that it shows to be missing.
+
+Stamps may be rounded, repeated for a whole packet, or late by a varying amount. A late stamp is made up
+for by the ones after it, and a gap is not: that is how the two are told apart.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.errors import InputError
+from ecg_edge.readers.limits import SECONDS_PER_DAY, check_gap
+from ecg_edge.readers.recording import Samples, add_note, lost_samples
+
+_GAP_FACTOR = 1.55
+"""A step this many times the routine one may be a gap. Rounded stamps reach 1.5."""
+_CONTEXT_ROWS = 2048
+_BATCH_ROWS = 1 << 15
+_MAX_RATE_CHANGE = 0.1
+_WRAPS = (60, 3600, SECONDS_PER_DAY / 2, SECONDS_PER_DAY, 2**16, 2**24, 2**31, 2**32)
+_RESTART = -1.0
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`period` is in the stamps' unit, good to the fraction `precision`.
+
+    `routine_step` is the largest ordinary step between stamps, in periods: 1 for an exact clock.
+    """
+
+    period: float
+    routine_step: float
+    precision: float
+
+    def rate(self, seconds_per_unit: float) -> float:
+        """Hz: the roundest figure that the stamps cannot tell from the fitted one."""
+        rate = 1 / (self.period * seconds_per_unit)
+        rounded = (round(rate, digits) for digits in range(6))
+        return next((near for near in rounded if abs(near - rate) <= rate * self.precision), rate)
+
+
+def direction(stamps: Samples) -> int:
+    """1 if the values keep rising, -1 if they keep falling, else 0."""
+    known = stamps[np.isfinite(stamps)]
+    lag = max(1, len(known) // 64)
+    signs = np.sign(known[lag:] - known[:-lag])
+    signs = signs[signs != 0]
+    if len(signs) < 2 or abs(signs.mean()) < 0.85:
+        return 0
+    return 1 if signs.mean() > 0 else -1
+
+
+def fit_clock(stamps: Samples, present: NDArray[np.bool_]) -> Clock | None:
+    """Fit a period to the rows marked `present`; None if the stamps do not advance."""
+    stamps = _filled(stamps, np.nan)
+    steps = np.diff(stamps, prepend=stamps[:1])
+    steps[np.isnan(steps)] = 0.0
+    moves = steps[steps != 0]
+    routine = _routine_step(moves) if len(moves) >= 2 else 0.0
+    if not 1e-30 < routine < 1e30:
+        return None
+    rough = _fit(steps, np.abs(steps) > _GAP_FACTOR * routine, present, routine)
+    if rough is None:
+        return None
+    periods = steps / rough.period
+    lost = _find_gaps(periods, rough, 0, len(periods))
+    periods[steps == 0] = 0.0
+    return _fit(periods * rough.period, lost != 0, present, routine) or rough
+
+
+def _filled(stamps: Samples, before: float) -> Samples:
+    """A row without a stamp shares the one before it."""
+    padded = np.concatenate([[before], stamps])
+    source = np.where(np.abs(padded) < 1e30, np.arange(len(padded)), 0)
+    return padded[np.maximum.accumulate(source)][1:]
+
+
+def _routine_step(moves: Samples) -> float:
+    usual = float(np.median(moves))
+    windows = np.array_split(moves, min(len(moves), max(8, len(moves) // _CONTEXT_ROWS)))
+    comes_in_bursts = usual < 0.5 * np.median([window.mean() for window in windows])
+    if usual > 0 and not comes_in_bursts:
+        # A usual step of one unit in the last digit may be a rounded 1.2, with 2 just as ordinary.
+        is_last_digit = abs(math.log10(usual) - round(math.log10(usual))) < 1e-3
+        regular = np.mean(np.abs(moves - usual) < 0.05 * usual)
+        if regular > 0.7 and np.mean(moves < 0.6 * usual) < 1e-3 and not is_last_digit:
+            return usual
+    return float(np.quantile([window.max() for window in windows], 0.25, method="lower"))
+
+
+def _fit(
+    steps: Samples, breaks: NDArray[np.bool_], present: NDArray[np.bool_], routine: float
+) -> Clock | None:
+    """One slope through all unbroken stretches, using the first row of each stamp."""
+    used = (steps != 0) & present
+    used[0] = present[0] and np.mean(steps == 0) < 0.1  # a recording starts anywhere within a repeated stamp
+    rows = np.flatnonzero(used)
+    stretch = np.unique(np.cumsum(breaks | ~present)[rows], return_inverse=True)[1]
+    sizes = np.bincount(stretch)
+    times = np.cumsum(np.where(breaks, 0.0, steps))[rows]
+    x, y = (values - (np.bincount(stretch, values) / sizes)[stretch] for values in (rows, times))
+    spread = float(x @ x)
+    period = float(x @ y) / spread if spread else 0.0
+    if not period > 1e-30:
+        return None
+    scatter = float(np.std(y - period * x)) / period
+    span = math.sqrt(12 * spread / len(rows))
+    return Clock(period, max(1.0, routine / period), scatter / span * max(1, 12 / len(rows) ** 0.5) + 1e-9)
+
+
+def _find_gaps(steps: Samples, clock: Clock, start: int, stop: int) -> Samples:
+    """Samples lost before each row from `start` to `stop`, or `_RESTART`. Takes them out of `steps`."""
+    lost = np.zeros(len(steps))
+    routine = clock.routine_step
+    for row in start + np.flatnonzero(steps[start : stop + 1] < -0.5 * routine):
+        other = max((row - 1, min(row + 1, len(steps) - 1)), key=steps.__getitem__)
+        total = steps[row] + steps[other]
+        if steps[other] > routine and abs(total) <= 3 * routine:  # one wrong stamp
+            steps[row] = steps[other] = total / 2
+        elif steps[row] < -3 * routine and row < stop:
+            wrapped = (steps[row] + wrap / clock.period for wrap in _WRAPS)
+            step = next((step for step in wrapped if -routine < step < 3 * routine), None)
+            steps[row], lost[row] = (1.0, _RESTART) if step is None else (step, 0.0)
+    for row in start + np.flatnonzero(steps[start:stop] > _GAP_FACTOR * routine):
+        # How late each neighbour is, against the row before this one; the least late are the most exact.
+        after = np.cumsum(steps[row : row + _CONTEXT_ROWS] - 1).min()
+        earlier = steps[max(1, row - _CONTEXT_ROWS) : row][::-1]
+        missing = after + np.cumsum(earlier - 1).max(initial=0.0)
+        if routine <= _GAP_FACTOR:
+            unstamped = np.logical_and.accumulate(earlier == 0).sum()
+            missing = min(missing, steps[row] - 1 - unstamped)
+        if missing > max(0.6, 0.5 * (routine - 1), 0.25 * (steps[row] - routine)):
+            lost[row] = round(missing)
+            steps[row] -= missing
+    return lost
+
+
+def place_samples(
+    blocks: Iterable[tuple[Samples, Samples]], clock: Clock, rate: float, notes: list[str], *, is_strict: bool
+) -> Iterator[Samples]:
+    """Turn blocks of stamps and values into evenly spaced samples, with NaN where the stamps skip.
+
+    With `is_strict`, stamps that stop agreeing with the clock are an error.
+    """
+    steps, values = np.empty(0), np.empty(0)
+    history = position = gaps = restarts = 0
+    for new_steps, new_values, is_last in _batches(blocks, clock):
+        steps, values = np.concatenate([steps, new_steps]), np.concatenate([values, new_values])
+        stop = len(steps) if is_last else len(steps) - _CONTEXT_ROWS
+        lost = _find_gaps(steps, clock, max(1, history), stop)
+        if not history and stop > 2 and lost[1]:  # a first line that lost the front of its stamp
+            history, lost[1] = 1, 0
+        if is_last and stop > 2 and lost[-1] == _RESTART:
+            stop, lost[-1] = stop - 1, 0
+        if is_strict:
+            _check_pace(steps[history:stop], values[history:stop], clock, rate, position)
+        for row in np.flatnonzero(lost):
+            yield values[history:row]
+            count = round(rate) if lost[row] == _RESTART else int(lost[row])
+            position += row - history
+            check_gap(count / rate, f"{position / rate:,.0f} s in")
+            yield from lost_samples(count)
+            history, position = row, position + count
+        yield values[history:stop]
+        position += stop - history
+        gaps, restarts = gaps + int(np.sum(lost > 0)), restarts + int(np.sum(lost < 0))
+        history = min(stop, _CONTEXT_ROWS)
+        steps, values = steps[stop - history :], values[stop - history :]
+    if gaps:
+        add_note(notes, f"gaps in the time column, kept as lost samples: {gaps:,}")
+    if restarts:
+        add_note(notes, f"steps back in the time column, each kept as a gap of 1 s: {restarts:,}")
+
+
+def _batches(
+    blocks: Iterable[tuple[Samples, Samples]], clock: Clock
+) -> Iterator[tuple[Samples, Samples, bool]]:
+    """Steps in periods, with their values, in batches longer than the context; the last is flagged."""
+    last = math.nan
+    pending: list[Samples] = [np.empty((2, 0))]
+    for stamps, values in blocks:
+        stamps = np.concatenate([[last], _filled(stamps, last)])
+        last = stamps[-1]
+        pending.append(np.stack([np.nan_to_num(np.diff(stamps) / clock.period), values]))
+        if sum(part.shape[1] for part in pending) >= _BATCH_ROWS:
+            batch, pending = np.hstack(pending), [np.empty((2, 0))]
+            yield batch[0], batch[1], False
+    batch = np.hstack(pending)
+    yield batch[0], batch[1], True
+
+
+def _check_pace(steps: Samples, values: Samples, clock: Clock, rate: float, position: int) -> None:
+    for part in np.array_split(np.arange(len(steps)), max(1, len(steps) // _CONTEXT_ROWS)):
+        elapsed = float(steps[part].sum())
+        allowed = _MAX_RATE_CHANGE * len(part) + 3 * clock.routine_step + rate / 2
+        if abs(elapsed - len(part)) > allowed and not np.isnan(values[part]).any():
+            raise InputError(
+                f"its time column does not keep to {rate:g} Hz near {(position + part[0]) / rate:,.0f} s: "
+                "split the file where the rate changes, or give the rate with --rate"
+            )

@@ -1,0 +1,125 @@
+import numpy as np
+import pytest
+import wfdb
+
+from ecg_edge import InputError, read
+
+
+def write_record(folder, name="rec", fmt="16", names=("V5", "MLII", "Resp"), frames=70001, **options):
+    digital = np.random.default_rng(len(name)).integers(-127, 128, (frames, len(names)))
+    digital *= {"16": 250, "212": 16, "24": 60000, "32": 10**7}.get(fmt, 1)
+    each = {"units": "mV", "fmt": fmt, "adc_gain": 123.5, "baseline": 7} | options
+    fields = {key: [value] * len(names) for key, value in each.items()}
+    wfdb.wrsamp(name, 250, sig_name=list(names), d_signal=digital, write_dir=str(folder), **fields)
+    return folder / name
+
+
+def oracle(record, channel):
+    return wfdb.rdrecord(str(record), channels=[channel], smooth_frames=False).e_p_signal[0]
+
+
+@pytest.mark.parametrize("fmt", ["16", "212", "80", "24", "32", "516"])
+def test_each_format_agrees_with_the_wfdb_package(tmp_path, fmt):
+    record = write_record(tmp_path, fmt=fmt)
+    recording = read(record)
+    assert (recording.channel, recording.sampling_rate, recording.length) == ("MLII", 250, 70001)
+    np.testing.assert_array_equal(recording.samples, oracle(record, 1))
+
+
+@pytest.mark.parametrize(
+    "fmt", ["8", "16", "61", "160", "80", "212", "24", "310", "311", "16+24", "212x2", "16:3"]
+)
+def test_any_bytes_decode_as_the_wfdb_package_decodes_them(tmp_path, fmt):
+    (tmp_path / "rec.dat").write_bytes(np.random.default_rng(0).bytes(600_000))
+    lines = [f"rec.dat {fmt} 200(5)/uV 12 0 9 0 0 {name}" for name in ("a", "ECG")]
+    (tmp_path / "rec.hea").write_text("\n".join(["rec 2 250 90000", *lines]) + "\n")
+    recording = read(tmp_path / "rec")
+    assert (recording.sampling_rate, recording.millivolts_per_unit) == (500 if "x2" in fmt else 250, 0.001)
+    expected = (
+        wfdb.rdrecord(str(tmp_path / "rec")).p_signal[:, 1] if ":" in fmt else oracle(tmp_path / "rec", 1)
+    )
+    np.testing.assert_array_equal(recording.samples, expected)
+
+
+@pytest.mark.parametrize("suffix", ["", ".hea", ".dat", ".atr"])
+def test_a_record_opens_by_its_name_or_any_of_its_files(tmp_path, suffix):
+    record = write_record(tmp_path, frames=500)
+    (tmp_path / "rec.atr").write_bytes(b"\0\0")
+    recording = read(f"{record}{suffix}")
+    assert {file.name for file in recording.files} == {"rec.hea", "rec.dat"}
+    np.testing.assert_array_equal(recording.samples, oracle(record, 1))
+
+
+def test_a_signal_file_of_another_name_leads_to_its_record(tmp_path):
+    record = write_record(tmp_path, frames=500)
+    (tmp_path / "rec.dat").rename(tmp_path / "part.dat")
+    (tmp_path / "rec.hea").write_text((tmp_path / "rec.hea").read_text().replace("rec.dat", "part.dat"))
+    np.testing.assert_array_equal(read(tmp_path / "part.dat").samples, oracle(record, 1))
+
+
+def test_an_export_beside_a_record_is_read_as_itself(tmp_path):
+    write_record(tmp_path, frames=500)
+    (tmp_path / "rec.csv").write_text("1\n2\n1\n")
+    assert read(tmp_path / "rec.csv", sampling_rate=100).samples.tolist() == [1, 2, 1]
+
+
+@pytest.mark.parametrize(("channel", "position"), [("V5", 0), ("resp", 2), (2, 2), ("0", 0)])
+def test_a_channel_is_found_by_name_or_position(tmp_path, channel, position):
+    record = write_record(tmp_path, frames=500)
+    np.testing.assert_array_equal(read(record, channel=channel).samples, oracle(record, position))
+
+
+@pytest.mark.parametrize("channel", ["V9", 3, -1])
+def test_an_unknown_channel_lists_the_ones_there_are(tmp_path, channel):
+    with pytest.raises(InputError, match="0 'V5', 1 'MLII', 2 'Resp'"):
+        read(write_record(tmp_path, frames=500), channel=channel)
+
+
+def test_segments_join_across_gaps_layouts_and_units(tmp_path):
+    first = write_record(tmp_path, "a", names=("II", "Resp"), frames=300)
+    write_record(tmp_path, "bb", names=("Resp",), frames=100)
+    last = write_record(tmp_path, "ccc", names=("Resp", "II"), frames=200, units="uV")
+    (tmp_path / "plan.hea").write_text("plan 2 250 0\n~ 0 1/mV 0 0 0 0 0 Resp\n~ 0 1/mV 0 0 0 0 0 II\n")
+    (tmp_path / "all.hea").write_text("all/5 2 250 650\nplan 0\na 300\n~ 50\nbb 100\nccc 200\n")
+    expected = np.concatenate([oracle(first, 0), np.full(150, np.nan), oracle(last, 1) / 1000])
+    np.testing.assert_allclose(read(tmp_path / "all").samples, expected)
+
+
+def test_a_cut_signal_file_is_read_as_far_as_it_goes_and_noted(tmp_path):
+    record = write_record(tmp_path, frames=500)
+    expected = oracle(record, 1)[:100]
+    (tmp_path / "rec.dat").write_bytes((tmp_path / "rec.dat").read_bytes()[:603])
+    recording = read(record)
+    np.testing.assert_array_equal(recording.samples, expected)
+    assert "100 of 500" in recording.notes[-1]
+
+
+def test_a_gain_of_zero_means_that_the_scale_is_unknown(tmp_path):
+    (tmp_path / "rec.dat").write_bytes(bytes(100))
+    (tmp_path / "rec.hea").write_text("rec 1 250\nrec.dat 16 0\n")
+    assert (read(tmp_path / "rec").millivolts_per_unit, read(tmp_path / "rec").length) == (None, 50)
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("rec 1\nrec.dat 16", "--rate"),
+        ("rec 1 250 10\ngone.dat 16", "gone.dat is missing"),
+        ("rec 1 250 10\nrec.dat 17", "no signal format 17"),
+        ("rec 2 250 10\nrec.dat 16", "ends after 1 of 2"),
+        ("rec 0 250 10", "no signals"),
+        ("rec 5000 250", "limit is 1,024"),
+        ("rec/1 1 250 10\nrec 10", "segments of its own"),
+        ("hello world", "correct the line 'hello world'"),
+    ],
+)
+def test_a_faulty_header_is_refused(tmp_path, header, message):
+    (tmp_path / "rec.dat").write_bytes(bytes(100))
+    (tmp_path / "rec.hea").write_text(header)
+    with pytest.raises(InputError, match=message):
+        read(tmp_path / "rec")
+
+
+@pytest.mark.parametrize(("record", "channel"), [("mitdb/114", 1), ("mitdb/102", 0), ("cinc2017/A00001", 0)])
+def test_physionet_records_agree_with_the_wfdb_package(data_dir, record, channel):
+    np.testing.assert_array_equal(read(data_dir / record).samples, oracle(data_dir / record, channel))
