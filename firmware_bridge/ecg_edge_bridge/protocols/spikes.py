@@ -1,0 +1,80 @@
+"""Catching samples that were damaged on the wire, in protocols whose frames cannot show it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ecg_edge_bridge.protocols.base import Block, Floats
+
+_HISTORY = 2048  # samples: at least two beats at the highest rate that a board uses
+_MIN_HISTORY = 256
+_REACH = 2
+_SHARPER_ON_A_CLEAN_LINK, _SHARPER_ON_A_FAULTY_LINK = 10.0, 2.0  # times the sharpest bend in the history
+_SHARPER_THAN_NEIGHBOURS = 4.0
+
+
+def _bends(samples: Floats) -> Floats:
+    return np.abs(samples[1:-1] - (samples[:-2] + samples[2:]) / 2)
+
+
+class SpikeScreen:
+    """Replaces with NaN a lone sample on a smooth curve that is far sharper than anything recent.
+
+    A front-end's filters spread even a QRS over several samples; one wrong byte moves exactly one, and a
+    detector would take it for a beat. Until the link has lost or damaged a sample, only gross spikes go, so
+    that a recording's own glitches pass. The output is two samples late and does not depend on chunking.
+    """
+
+    def __init__(self) -> None:
+        self.rejected = 0
+        self._samples = np.full(_REACH, np.nan)
+        self._lead_off = np.zeros(_REACH, bool)
+        self._seen = 0
+        self._limit = _SHARPER_ON_A_CLEAN_LINK
+
+    def screen(self, blocks: Iterable[Block]) -> list[Block]:
+        screened = []
+        for block in blocks:
+            if block.lost:
+                screened += self.flush()
+                self._limit = _SHARPER_ON_A_FAULTY_LINK
+            screened.append(self._push(block))
+        return [block for block in screened if block.span]
+
+    def flush(self) -> list[Block]:
+        """Release the samples that wait for later ones."""
+        held = len(self._lead_off) - _REACH
+        if not held:
+            return []
+        block = Block(0, self._samples[-held:], self._lead_off[-held:])
+        self._samples = np.append(self._samples, np.full(_REACH, np.nan))
+        self._lead_off = np.zeros(_REACH, bool)
+        return [block]
+
+    def _push(self, block: Block) -> Block:
+        first = len(self._samples) - (len(self._lead_off) - _REACH)
+        offset = first - _REACH  # of the flags within the samples
+        samples = np.concatenate([self._samples, block.samples])
+        lead_off = np.concatenate([self._lead_off, block.lead_off])
+        end = max(first, len(samples) - _REACH)
+        before = self._seen - len(self._samples)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for at in (first + self._suspects(samples[offset:])).tolist():
+                if before + at >= _MIN_HISTORY and not np.isnan(samples[at - _REACH : at]).any():
+                    sharpest = np.fmax.reduce(_bends(samples[max(0, at - _HISTORY) : at]), initial=0.0)
+                    if _bends(samples[at - 1 : at + 2])[0] > self._limit * sharpest > 0:
+                        samples[at] = np.nan
+                        self.rejected += 1
+                        self._limit = _SHARPER_ON_A_FAULTY_LINK
+        self._seen += len(block.samples)
+        self._samples, self._lead_off = samples[max(0, end - _HISTORY) :], lead_off[end - first :]
+        return Block(block.lost, samples[first:end], lead_off[_REACH : _REACH + end - first])
+
+    @staticmethod
+    def _suspects(samples: Floats) -> np.ndarray:
+        """Offsets, from the third sample, at which moving one sample would smooth the curve."""
+        middle = (samples[1:-3] + samples[3:-1]) / 2
+        left = np.abs(samples[1:-3] - (samples[:-4] + middle) / 2)
+        right = np.abs(samples[3:-1] - (samples[4:] + middle) / 2)
+        bend = np.abs(samples[2:-2] - middle)
+        return np.flatnonzero(bend > _SHARPER_THAN_NEIGHBOURS * np.maximum(left, right))
