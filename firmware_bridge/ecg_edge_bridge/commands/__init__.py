@@ -1,0 +1,1 @@
+"""The `monitor`, `simulate` and `demo` commands."""

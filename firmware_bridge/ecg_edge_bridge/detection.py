@@ -1,0 +1,241 @@
+"""Finding a port's baud rate and protocol: by listening first, and only then by handshakes."""
+
+import re
+import time
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+
+from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge_bridge.ports import Port
+from ecg_edge_bridge.protocols import Decoder
+from ecg_edge_bridge.protocols.registry import usable_decoders
+from ecg_edge_bridge.recognition import WINDOW_BYTES, is_text, recognise
+
+_BAUDS = (115200, 57600, 9600, 230400, 38400, 19200, 250000, 460800, 500000, 921600, 1000000)
+_BOOT_SECONDS = 2.5  # opening a port resets an Arduino, and its boot loader is silent for up to 2 s
+_QUIET_SECONDS = 0.3
+_GARBAGE_SECONDS = 0.7
+_TEXT_SECONDS = 7.0  # a banner shows the right speed, and some sketches then pause for seconds
+_START_SECONDS = 2.5
+_PATIENCE_SECONDS = 10.0
+_STRAY_BYTES = 8
+_MAX_HEARD_BYTES = 1 << 22
+
+
+class NotDetected(EcgEdgeError):
+    """No ECG stream was found on the port."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user stated; None leaves it to detection."""
+
+    port: str | None = None
+    protocol: str | None = None
+    baud: int | None = None
+    sampling_rate: float | None = None
+    channel: str | None = None
+
+
+@dataclass(frozen=True)
+class Detected:
+    """A new `decoder`, and the bytes read so far, which it has not yet been fed."""
+
+    protocol: str
+    decoder: Decoder
+    heard: bytes
+
+
+def bauds_to_try(request: Request, first: int | None = None) -> list[int]:
+    decoders, _ = usable_decoders()
+    usual = decoders[request.protocol].bauds if request.protocol else ()
+    others = [baud for decoder in decoders.values() for baud in decoder.bauds]
+    return [baud for baud in dict.fromkeys([request.baud, first, *usual, *_BAUDS, *others]) if baud]
+
+
+class Detector:
+    """Detects on an open port, at its present speed first.
+
+    `handshakes` names the protocols whose commands may be written. `idle` is called many times a second,
+    and may raise to end the search.
+    """
+
+    def __init__(
+        self, port: Port, request: Request, handshakes: Collection[str], idle: Callable[[], None]
+    ) -> None:
+        self._port, self._request, self._idle = port, request, idle
+        self._decoders, _ = usable_decoders()
+        self._handshakes = [
+            name
+            for name, decoder in self._decoders.items()
+            if name in handshakes and request.protocol in (None, name) and decoder().start_steps()
+        ]
+        self._heard = b""
+        self._found: str | None = None
+        self._text = b""
+
+    def run(self) -> Detected:
+        began = time.monotonic()
+        # A device that the user named and that waits for a command need not be given time to boot:
+        # its handshake is repeated.
+        self._listen(_QUIET_SECONDS if self._request.protocol and self._handshakes else _BOOT_SECONDS)
+        while not self._found:
+            if len(self._heard) > _STRAY_BYTES and not is_text(self._heard) and self._still_sending():
+                self._sweep()
+                break
+            if detected := self._shake_hands():
+                return detected
+            if not self._found and time.monotonic() - began > _PATIENCE_SECONDS:
+                raise self._nothing_found(time.monotonic() - began)
+            self._listen(_QUIET_SECONDS)
+        return self._accept(None)
+
+    def _new_decoder(self, name: str) -> Decoder:
+        return self._decoders[name](channel=self._request.channel, sampling_rate=self._request.sampling_rate)
+
+    def _poll(self) -> int:
+        self._idle()
+        data = self._port.read()
+        if data:
+            self._heard = (self._heard + data)[-_MAX_HEARD_BYTES:]
+            self._text = self._heard[-256:] if is_text(self._heard) else self._text
+            # A long banner may precede the frames, and frames may precede garbage.
+            for window in (self._heard[-WINDOW_BYTES // 4 :], self._heard, self._heard[:WINDOW_BYTES]):
+                self._found = self._found or recognise(window, self._decoders)
+            if not self._found and len(data) < WINDOW_BYTES // 4:
+                time.sleep(0.03)
+        return len(data)
+
+    def _wait(self, seconds: float, reply: bytes | None = None) -> bool:
+        """Read until a protocol is recognised, `reply` comes or the time is up; return whether it came."""
+        deadline, start = time.monotonic() + seconds, len(self._heard)
+        while not self._found and time.monotonic() < deadline:
+            if self._poll() and reply and re.search(reply, self._heard[start:]):
+                return True
+        return False
+
+    def _listen(self, seconds: float) -> None:
+        """Wait out a silence of `seconds`, and then as long as what arrives may yet become a stream."""
+        began, start = time.monotonic(), len(self._heard)
+        while not self._found and len(self._heard) - start <= _STRAY_BYTES:
+            if time.monotonic() - began > seconds:
+                return
+            self._poll()
+        began, size = time.monotonic(), -1
+        while not self._found and size != len(self._heard) and time.monotonic() - began < _TEXT_SECONDS:
+            size = len(self._heard)
+            self._wait(_GARBAGE_SECONDS)
+            if not is_text(self._heard):
+                break
+
+    def _still_sending(self) -> bool:
+        size = len(self._heard)
+        self._wait(_QUIET_SECONDS)
+        return len(self._heard) > size and not is_text(self._heard)
+
+    def _switch(self, baud: int) -> bool:
+        changes = baud != self._port.baud
+        if not self._port.set_baud(baud):
+            return False
+        if changes:
+            self._heard = b""
+        return True
+
+    def _sweep(self) -> None:
+        """Bytes come but make no sense: try every speed."""
+        tried = [self._port.baud]
+        for baud in bauds_to_try(self._request):
+            if self._found:
+                return
+            if baud not in tried and self._switch(baud):
+                tried.append(baud)
+                self._listen(_QUIET_SECONDS)
+        if not self._found:
+            raise self._text_without_samples() or NotDetected(
+                f"{self._port.name} sends bytes that fit no known protocol at {_listed(sorted(tried))} baud: "
+                "the baud rate is probably wrong; give the one in the sketch's Serial.begin with --baud"
+            )
+
+    def _shake_hands(self) -> Detected | None:
+        home = self._port.baud
+        for name in self._handshakes:
+            for baud in [self._request.baud] if self._request.baud else self._decoders[name].bauds:
+                if self._found:
+                    return None
+                if self._switch(baud) and (decoder := self._start(name)):
+                    return self._accept(decoder if self._found == name else None)
+                if len(self._heard) > _STRAY_BYTES and self._still_sending():
+                    return None
+        if not self._found:
+            self._switch(home)
+        return None
+
+    def _start(self, name: str) -> Decoder | None:
+        named = self._request.protocol == name
+        try:
+            steps = (decoder := self._new_decoder(name)).start_steps()
+        except InputError:  # the channel or the rate is one that this device does not have
+            if named:
+                raise
+            return None
+        for step in steps:
+            if self._found:
+                return self._new_decoder(self._found)
+            self._port.write(step.command)
+            if not self._wait(step.wait, step.reply) and step.reply and not named and not self._found:
+                return None
+        try:
+            self._wait(_START_SECONDS)
+        finally:
+            if not self._found:
+                self._port.write(decoder.stop_command)
+        return decoder if self._found else None
+
+    def _accept(self, decoder: Decoder | None) -> Detected:
+        name, request, port = self._found or "", self._request, self._port
+        if request.baud not in (None, port.baud) and not port.is_virtual:
+            raise self._wrong_baud(name)
+        if request.baud not in (None, port.baud):
+            # A pseudo-terminal usually ignores its speed, so the garbage may simply have ended.
+            found, self._found = port.baud, None
+            self._switch(request.baud or 0)
+            self._listen(_QUIET_SECONDS)
+            if not self._found:
+                port.set_baud(found)
+                raise self._wrong_baud(name)
+        if request.protocol not in (None, name):
+            if not recognise(self._heard, {name: self._decoders[request.protocol or ""]}):
+                raise InputError(f"{port.name} sends {name}, not {request.protocol}: give --protocol {name}")
+            name = request.protocol or ""
+        return Detected(name, decoder or self._new_decoder(name), self._heard)
+
+    def _wrong_baud(self, name: str) -> InputError:
+        return InputError(
+            f"{self._request.baud} is the wrong baud rate: {self._port.name} sends {name} at "
+            f"{self._port.baud} baud; give --baud {self._port.baud}, or leave --baud out"
+        )
+
+    def _text_without_samples(self) -> NotDetected | None:
+        lines = [line for line in self._text.splitlines()[:-1] or self._text.splitlines() if line.strip()]
+        if not lines:
+            return None
+        return NotDetected(
+            f"{self._port.name} sends text, such as {ascii(lines[-1][:60])[1:]}, but no stream of samples: "
+            "make the sketch print one number a line, at least 50 times a second"
+        )
+
+    def _nothing_found(self, seconds: float) -> NotDetected:
+        if self._handshakes:
+            asked = f", nor after the handshake of {_listed(self._handshakes)}"
+        else:
+            asked = "" if self._request.port else "; if it waits for a start command, name it as PORT"
+        what = "no ECG" if self._heard else "no data"
+        return self._text_without_samples() or NotDetected(
+            f"{what} came from {self._port.name} in {seconds:.0f} s{asked}: "
+            "check the board's power, its sketch and the baud rate"
+        )
+
+
+def _listed(items: Iterable[object]) -> str:
+    *others, last = map(str, items)
+    return f"{', '.join(others)} or {last}" if others else last

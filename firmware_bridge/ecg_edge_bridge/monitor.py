@@ -1,0 +1,161 @@
+"""The live monitor: samples from the link go through the analyser, and what it finds goes to the outputs."""
+
+import os
+import time
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from ecg_edge.analyzer import Analyzer
+from ecg_edge.events import Event, SignalEvent
+from ecg_edge.inference import load_model
+from ecg_edge_bridge.detection import Request
+from ecg_edge_bridge.link import Link
+from ecg_edge_bridge.outputs.jsonl import STANDARD_ERROR
+from ecg_edge_bridge.outputs.outlet import Outlet, Output, Status, Update
+from ecg_edge_bridge.outputs.terminal import Terminal
+from ecg_edge_bridge.protocols import Block
+from ecg_edge_bridge.stream import StreamInfo
+
+if TYPE_CHECKING:
+    from ecg_edge_bridge.web import WebView
+
+_DROP_REPORT_SECONDS = 60.0
+_MAX_STEP_SECONDS = 2.0
+_OFF_FROM_THE_START = SignalEvent(0.0, "lead_off")
+
+
+class Monitor:
+    """Use as a context manager: add outputs, then `run`. Setting `stopping` ends the run with its summary.
+
+    `view` is the file descriptor for the live view, or None for no view.
+    """
+
+    def __init__(self, view: int | None) -> None:
+        self.stopping = False
+        self.web: WebView | None = None
+        # On one screen, notes and the view must take turns. Apart, a blocked one must not hold up the other.
+        shared = view is None or view == STANDARD_ERROR or (os.isatty(view) and os.isatty(STANDARD_ERROR))
+        self._console = Outlet(Terminal(view if shared else None), self.note)
+        self._outlets = [self._console] if shared else [self._console, Outlet(Terminal(view), self.note)]
+        self._analyzer: Analyzer | None = None
+        self._info: StreamInfo | None = None
+        self._position = 0
+        self._origin = 0.0
+        self._faults: Counter[str] = Counter()
+        self._lost = 0
+        self._said_leads_off = False
+        self._drops_reported: dict[Outlet, tuple[int, float]] = {}
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        others = self._outlets[1:]
+        for outlet in others:
+            outlet.finish()
+        for outlet in others:
+            outlet.join()
+        self._report_drops(finally_=True)
+        if self.web:
+            self.web.close()
+        self._console.join()
+
+    def add(self, output: Output) -> None:
+        self._outlets.append(Outlet(output, self.note))
+
+    def note(self, text: str) -> None:
+        """Say something on standard error; from any thread."""
+        self._console.put([(text, 1)])
+
+    def run(
+        self,
+        request: Request,
+        *,
+        duration: float | None = None,
+        reconnect: bool = True,
+        beat_model: str | None = None,
+        rhythm_model: str | None = None,
+        backend: str | None = None,
+    ) -> None:
+        # Loading takes a while and can fail, so it comes before the port is opened and a board is started.
+        self._models = {
+            "beat_model": load_model(beat_model or "beat", backend=backend),
+            "rhythm_model": load_model(rhythm_model or "rhythm", backend=backend),
+        }
+        self._backend = backend
+        try:
+            Link(request, self, duration=duration, reconnect=reconnect).run()
+        finally:
+            if self._analyzer:
+                self._publish(self._analyzer.flush())
+                if self._counts():
+                    counts = (f"{name.replace('_', ' ')} {count:,}" for name, count in self._counts().items())
+                    self.note(f"link: {', '.join(counts)}")
+
+    def leads_are_off(self) -> None:
+        """The rate is not yet known, so there is no analyser to say so."""
+        self._publish([_OFF_FROM_THE_START])
+        self._said_leads_off = True
+
+    def begin(self, info: StreamInfo, age: float) -> None:
+        """The stream is known; its first sample was taken `age` seconds ago."""
+        self._info, self._origin = info, time.time() - age
+        self._analyzer = Analyzer(
+            info.sampling_rate,
+            backend=self._backend,
+            on_trace=self.web.send_trace if self.web else None,
+            **self._models,
+        )
+
+    def push(self, blocks: list[Block], faults: Counter[str], *, is_replay: bool) -> None:
+        assert self._analyzer and self._info
+        events: list[Event] = []
+        for block in blocks:
+            if block.lost:
+                events += self._analyzer.skip(block.lost)
+            if len(block.samples):
+                events += self._analyzer.push(block.samples, lead_off=block.lead_off)
+        self._faults = faults
+        self._lost += sum(block.lost for block in blocks)
+        rate, span = self._info.sampling_rate, sum(block.span for block in blocks)
+        # Over weeks the board's clock drifts from the host's, so a live stream is dated by the host's.
+        drift = time.time() - (self._position + span) / rate - self._origin
+        if self._position and not is_replay and abs(drift) > _MAX_STEP_SECONDS + 1:
+            self._origin += drift
+        self._publish(events, blocks)
+        self._position += span
+
+    def _counts(self) -> Counter[str]:
+        return self._faults + Counter(lost_samples=self._lost)
+
+    def _publish(self, events: list[Event], blocks: Sequence[Block] = ()) -> None:
+        if self._said_leads_off:
+            events = [event for event in events if event != _OFF_FROM_THE_START]
+        drops = {f"{o.output.name}_dropped_{o.output.unit}": o.dropped for o in self._outlets if o.dropped}
+        if analyzer := self._analyzer:
+            counts = {**self._counts(), **drops}
+            status = Status(analyzer.duration, analyzer.heart_rate, analyzer.rhythm, analyzer.signal, counts)
+        else:
+            status = Status(signal=_OFF_FROM_THE_START.label)
+        wall_time = self._origin + (self._position / self._info.sampling_rate if self._info else 0)
+        update = Update(self._info, status, events, blocks, self._position, wall_time)
+        for outlet in self._outlets:
+            outlet.put(outlet.output.select(update))
+        if self.web and events:
+            self.web.send_events(events)
+        if drops:
+            self._report_drops()
+        # As under `| head`: the reader of standard output has gone, and nothing else is being written.
+        left = [outlet.output.has_left for outlet in self._outlets]
+        if any(left) and not self.web:
+            rest = [outlet.output for outlet in self._outlets if not outlet.output.has_left]
+            self.stopping |= all(isinstance(output, Terminal) for output in rest)
+
+    def _report_drops(self, *, finally_: bool = False) -> None:
+        for outlet in self._outlets:
+            reported, when = self._drops_reported.get(outlet, (0, -_DROP_REPORT_SECONDS))
+            if outlet.dropped > reported and (finally_ or time.monotonic() - when >= _DROP_REPORT_SECONDS):
+                self._drops_reported[outlet] = outlet.dropped, time.monotonic()
+                output = outlet.output
+                self.note(f"warning: {output.name} has dropped {outlet.dropped:,} {output.unit} so far")

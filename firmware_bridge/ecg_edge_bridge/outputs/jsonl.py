@@ -1,0 +1,65 @@
+"""Events as JSON lines, to a file, a pipe or standard output."""
+
+import os
+import select
+import stat
+from pathlib import Path
+
+from ecg_edge.errors import InputError
+from ecg_edge.events import Event
+from ecg_edge_bridge.outputs.outlet import Output
+
+STANDARD_OUTPUT, STANDARD_ERROR = 1, 2
+
+
+def write_all(descriptor: int, data: bytes) -> None:
+    """Write without Python's buffers, whose locks a blocked thread would hold while the program exits."""
+    while data:
+        try:
+            data = data[os.write(descriptor, data) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])
+
+
+class JsonLines(Output):
+    """Appends, so that a restart loses nothing; each run ends with its summary."""
+
+    name = "jsonl"
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._descriptor = STANDARD_OUTPUT if path == "-" else None
+        if path != "-" and not Path(path).is_fifo():  # opening a pipe waits for its reader
+            try:
+                self._descriptor = self._open()
+            except OSError as error:
+                raise InputError(
+                    f"cannot write {path}: {error.strerror}; give --jsonl a writable file"
+                ) from error
+
+    def _open(self) -> int:
+        return os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+
+    def write(self, items: list[Event]) -> None:
+        if self._descriptor is None:
+            self._descriptor = self._open()
+        lines = "".join(f"{event.to_json()}\n" for event in items).encode()
+        before = os.fstat(self._descriptor)
+        is_file = stat.S_ISREG(before.st_mode) and self._path != "-"
+        try:
+            write_all(self._descriptor, lines)
+        except BrokenPipeError:
+            if self._path == "-":
+                self.has_left = True
+            else:  # a named pipe may find another reader
+                self.close()
+            raise
+        except OSError:
+            if is_file:  # leave no torn line on a full disk
+                os.ftruncate(self._descriptor, before.st_size)
+            raise
+
+    def close(self) -> None:
+        if self._descriptor not in (None, STANDARD_OUTPUT):
+            os.close(self._descriptor or 0)
+            self._descriptor = None

@@ -1,0 +1,142 @@
+"""The thread and the bounded queue that stand between acquisition and each output."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from ecg_edge.events import Event
+from ecg_edge_bridge.protocols import Block
+from ecg_edge_bridge.stream import StreamInfo
+
+Note = Callable[[str], None]
+
+_STALL_SECONDS = 3.0
+_CLOSE_SECONDS = 20.0
+
+
+@dataclass(frozen=True)
+class Status:
+    """The monitor's state at `time` seconds of signal. `counts` holds faults and drops so far, by name."""
+
+    time: float = 0.0
+    heart_rate: float | None = None
+    rhythm: str | None = None
+    signal: str | None = None
+    counts: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Update:
+    """One step of the monitor. `blocks` begin at sample number `position`, taken at Unix time `wall_time`."""
+
+    info: StreamInfo | None
+    status: Status
+    events: Sequence[Event] = ()
+    blocks: Sequence[Block] = ()
+    position: int = 0
+    wall_time: float = 0.0
+
+
+class Output:
+    """A destination. Only `select` runs on the acquisition thread; the other methods may block."""
+
+    name: ClassVar[str]
+    unit: ClassVar[str] = "events"
+    capacity: ClassVar[int] = 20_000
+    """The most that may wait, in `unit`. Beyond it the oldest is dropped."""
+    batch: ClassVar[int] = 500
+    tick_seconds: ClassVar[float | None] = None
+    """If set, `write` is also called, with nothing, after this long without work."""
+
+    dropped = 0
+    """What the output itself had to give up."""
+    has_left = False
+    """Its reader is gone for good."""
+
+    def select(self, update: Update) -> Iterable[tuple[Any, int]]:
+        """The items to queue, each with its size in `unit`."""
+        return ((event, 1) for event in update.events)
+
+    def write(self, items: list[Any]) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        pass
+
+    def abandon(self) -> None:
+        """Called instead of `close`, from another thread, if the output is stuck when the monitor ends."""
+
+
+class Outlet:
+    """Feeds one output without ever making the caller wait."""
+
+    def __init__(self, output: Output, note: Note) -> None:
+        self.output, self._note = output, note
+        self._queue: deque[tuple[Any, int]] = deque()
+        self._waiting = self._writing = self._overflow = self._failed = self._batches = 0
+        self._closing = False
+        self._changed = threading.Condition()
+        self._thread = threading.Thread(target=self._run, name=output.name, daemon=True)
+        self._thread.start()
+
+    @property
+    def dropped(self) -> int:
+        return self._overflow + self._failed + self.output.dropped
+
+    def put(self, items: Iterable[tuple[Any, int]]) -> None:
+        with self._changed:
+            for item in items:
+                self._queue.append(item)
+                self._waiting += item[1]
+            while self._waiting > self.output.capacity and len(self._queue) > 1:
+                _, size = self._queue.popleft()
+                self._waiting -= size
+                self._overflow += size
+            if self._queue:
+                self._changed.notify()
+
+    def finish(self) -> None:
+        """Let the output write what waits and then close."""
+        with self._changed:
+            self._closing = True
+            self._changed.notify()
+
+    def join(self) -> None:
+        """Wait for as long as the output makes progress; what it never wrote counts as dropped."""
+        self.finish()
+        deadline, batches = time.monotonic() + _CLOSE_SECONDS, -1
+        while self._thread.is_alive() and batches != self._batches and time.monotonic() < deadline:
+            batches = self._batches
+            self._thread.join(_STALL_SECONDS)
+        if self._thread.is_alive():
+            with self._changed:
+                self._overflow += self._waiting + self._writing
+                self._queue.clear()
+                self._waiting = 0
+            self.output.abandon()
+
+    def _run(self) -> None:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._queue or self._closing, self.output.tick_seconds)
+                if self._closing and not self._queue:
+                    break
+                batch = [self._queue.popleft() for _ in range(min(len(self._queue), self.output.batch))]
+                self._writing = sum(size for _, size in batch)
+                self._waiting -= self._writing
+            self._attempt(self.output.write, [item for item, _ in batch])
+            self._writing = 0
+            self._batches += 1
+        self._attempt(self.output.close)
+
+    def _attempt(self, action: Callable[..., None], *arguments: Any) -> None:
+        try:
+            action(*arguments)
+        except Exception as error:  # whatever goes wrong with one output, monitoring goes on
+            if not self._failed:
+                reason = getattr(error, "strerror", None) or repr(error)
+                self._note(f"warning: {self.output.name} failed: {reason}; monitoring goes on")
+            self._failed += self._writing

@@ -1,0 +1,131 @@
+"""Recording the signal and its annotations as a series of WFDB records."""
+
+import os
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ecg_edge.errors import InputError
+from ecg_edge.events import BeatEvent
+from ecg_edge.readers.recording import lost_samples
+from ecg_edge_bridge.outputs.outlet import Note, Output, Update
+from ecg_edge_bridge.outputs.wfdb_writer import Annotated, WfdbWriter
+from ecg_edge_bridge.protocols.base import Floats
+from ecg_edge_bridge.stream import StreamInfo
+
+_RETRY_SECONDS = 5.0
+_SYNC_SECONDS = 10.0
+_LATE_EVENT_SECONDS = 120.0  # a closed record still takes events that are back-dated into it
+_MAX_OPEN_RECORDS = 128
+
+
+class Recorder(Output):
+    """Starts a new record every `rotate` seconds of signal, and after any samples that it had to drop."""
+
+    name = "recorder"
+    unit = "samples"
+    capacity = 1_000_000
+
+    def __init__(self, folder: Path, rotate: float, note: Note) -> None:
+        self._folder, self._rotate, self._note = folder, rotate, note
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot record to {folder}: {error.strerror}; give --record a folder"
+            ) from error
+        if not os.access(folder, os.W_OK | os.X_OK):
+            raise InputError(f"cannot record to {folder}: it is not writable; give --record another folder")
+        self._records: list[WfdbWriter] = []
+        self._state: dict[str, Annotated] = {}
+        self._retry_at: float | None = None
+        self._synced = time.monotonic()
+
+    def select(self, update: Update) -> Iterable[tuple[Update, int]]:
+        yield update, sum(len(block.samples) for block in update.blocks) or 1
+
+    def write(self, items: list[Update]) -> None:
+        events: list[Annotated] = []
+        for update in items:
+            if update.info:
+                self._store(update, update.info)
+            events += [event for event in update.events if isinstance(event, Annotated)]
+        if items and (info := items[-1].info):
+            try:
+                self._annotate(events, info.sampling_rate)
+                self._tidy(items[-1].position, info.sampling_rate)
+            except OSError as error:
+                self._fail(error)
+
+    def close(self) -> None:
+        while self._records:
+            self._records.pop().close()
+
+    def _store(self, update: Update, info: StreamInfo) -> None:
+        position, span = update.position, max(1, round(self._rotate * info.sampling_rate))
+        for samples in _pieces(update):
+            for part in np.split(samples, range(span - position % span, len(samples), span)):
+                wall_time = update.wall_time + (position - update.position) / info.sampling_rate
+                if self._retry_at and time.monotonic() < self._retry_at:
+                    self.dropped += len(part)
+                elif len(part):
+                    self._append(part, position, wall_time, info, starts_record=position % span == 0)
+                position += len(part)
+
+    def _append(
+        self, part: Floats, position: int, wall_time: float, info: StreamInfo, starts_record: bool
+    ) -> None:
+        last = self._records[-1] if self._records and not starts_record else None
+        try:
+            if last and last.position + last.length == position and last.holds(part):
+                last.append(part)
+            else:
+                self._records.append(WfdbWriter(self._folder, info, position, wall_time, part))
+                self._records[-1].annotate(self._state.values())
+        except OSError as error:
+            self.dropped += len(part)
+            self._fail(error)
+        else:
+            if self._retry_at:
+                self._retry_at = None
+                self._note(f"recording to {self._folder} again")
+
+    def _annotate(self, events: list[Annotated], rate: float) -> None:
+        self._state |= {event.type: event for event in events if not isinstance(event, BeatEvent)}
+        for record in self._records:
+            end = record.position + record.length
+            # A beat belongs to one record; a change of state also holds for the records after it.
+            mine = [
+                event
+                for event in events
+                if (sample := round(event.time * rate))
+                < end + (record is self._records[-1] and not self._retry_at)
+                and (sample >= record.position or not isinstance(event, BeatEvent))
+            ]
+            if mine:
+                record.annotate(mine)
+
+    def _tidy(self, position: int, rate: float) -> None:
+        while len(self._records) > _MAX_OPEN_RECORDS or (
+            len(self._records) > 1 and position - self._records[1].position > _LATE_EVENT_SECONDS * rate
+        ):
+            self._records.pop(0).close()
+        if self._records and time.monotonic() - self._synced > _SYNC_SECONDS:
+            self._synced = time.monotonic()
+            self._records[-1].sync()
+
+    def _fail(self, error: OSError) -> None:
+        if not self._retry_at:
+            self._note(
+                f"warning: cannot record to {self._folder}: {error.strerror}; monitoring goes on, "
+                "and recording will resume when it can"
+            )
+        self._retry_at = time.monotonic() + _RETRY_SECONDS
+
+
+def _pieces(update: Update) -> Iterator[Floats]:
+    for block in update.blocks:
+        yield from lost_samples(block.lost)
+        yield np.where(block.lead_off, np.nan, block.samples)

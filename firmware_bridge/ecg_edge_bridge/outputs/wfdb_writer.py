@@ -1,0 +1,148 @@
+"""One growing WFDB record that is valid after every write."""
+
+import copy
+import math
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime, timezone
+from pathlib import Path
+
+import numpy as np
+
+from ecg_edge.events import BeatEvent, RhythmEvent, SignalEvent
+from ecg_edge.wfdb_annotations import AnnotationEncoder
+from ecg_edge_bridge.protocols.base import Floats
+from ecg_edge_bridge.stream import StreamInfo
+
+Annotated = BeatEvent | RhythmEvent | SignalEvent
+
+_HEADROOM = 200  # times the largest sample seen when a record of fractions begins
+_PADDING = 32  # bytes that the header's numbers may grow by
+
+
+class WfdbWriter:
+    """Creates NAME.dat, NAME.atr and NAME.hea, and never touches a file that it did not create.
+
+    Samples are written first. The header's length is then changed by one small write in place, and the
+    annotations' end mark moves with the write that extends them, so a kill at any moment leaves a record.
+    """
+
+    def __init__(
+        self, folder: Path, info: StreamInfo, position: int, wall_time: float, first: Floats
+    ) -> None:
+        self.position, self.length = position, 0
+        self._info, self._started = info, datetime.fromtimestamp(wall_time, timezone.utc)
+        self._bits = 16 if info.bits and info.bits <= 16 else 32
+        self._factor = 1.0 if info.bits else _factor_for(first)
+        self._first = self._checksum = self._header_size = 0
+        self._annotations = AnnotationEncoder(info.sampling_rate)
+        self._settled, self._settled_size = b"", 0
+        self._files: dict[str, int] = {}
+        try:
+            self._create(folder)
+            self.append(first)
+        except OSError:
+            self._remove()
+            raise
+
+    def holds(self, samples: Floats) -> bool:
+        """Whether the samples fit this record's gain."""
+        return bool(self._info.bits) or _peak(samples) * self._factor < 2**31 - 1
+
+    def append(self, samples: Floats) -> None:
+        limit = 2 ** (self._bits - 1)
+        counts = np.clip(np.round(samples * self._factor), 1 - limit, limit - 1)
+        counts = np.where(np.isnan(counts), -limit, counts).astype(f"<i{self._bits // 8}")
+        _write_at(self._files[".dat"], counts.tobytes(), self.length * counts.itemsize)
+        self._first = self._first if self.length else int(counts[0])
+        self._checksum = (self._checksum + int(counts.sum(dtype=np.int64)) + 32768) % 65536 - 32768
+        self.length += len(counts)
+        header = self._header()
+        if self._header_size:
+            _write_at(self._files[".hea"], header.ljust(self._header_size - 1) + b"\n", 0)
+            return
+        self.annotate([])
+        self._header_size = len(header) + _PADDING
+        _write_at(self._files[".hea"], header.ljust(self._header_size - 1) + b"\n", 0)
+        self._path(".new").rename(self._path(".hea"))
+
+    def annotate(self, events: Iterable[Annotated]) -> None:
+        """Add events, timed from the monitor's first sample. Earlier ones go to the record's start."""
+        offset = self.position / self._info.sampling_rate
+        self._settled += self._annotations.push(replace(e, time=max(0.0, e.time - offset)) for e in events)
+        # Rhythm events are back-dated, so the latest annotations are written again until their order is sure.
+        data = self._settled + copy.deepcopy(self._annotations).flush()
+        file, start = self._files[".atr"], self._settled_size
+        old = os.pread(file, 1 << 20, start)
+        try:
+            _write_at(file, data.ljust(len(old), b"\0"), start)
+        except OSError:
+            _write_at(file, old, start)
+            os.ftruncate(file, start + len(old))
+            raise
+        if len(data) < len(old):
+            os.ftruncate(file, start + len(data))
+        self._settled, self._settled_size = b"", start + len(self._settled)
+
+    def sync(self) -> None:
+        for file in self._files.values():
+            os.fsync(file)
+
+    def close(self) -> None:
+        with suppress(OSError):
+            os.ftruncate(self._files[".dat"], self.length * self._bits // 8)
+            self.sync()
+        while self._files:
+            os.close(self._files.popitem()[1])
+
+    def _path(self, suffix: str) -> Path:
+        return self._stem.with_suffix(suffix)
+
+    def _create(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        flags, number = os.O_RDWR | os.O_CREAT | os.O_EXCL, 0
+        while ".dat" not in self._files:
+            self._stem = folder / (f"ecg_{self._started:%Y%m%d_%H%M%S}" + (f"_{number}" if number else ""))
+            number += 1
+            if not any(os.path.lexists(self._path(suffix)) for suffix in (".hea", ".atr", ".new")):
+                with suppress(FileExistsError):
+                    self._files[".dat"] = os.open(self._path(".dat"), flags, 0o666)
+        self._files[".atr"] = os.open(self._path(".atr"), flags, 0o666)
+        self._files[".hea"] = os.open(self._path(".new"), flags, 0o666)  # named once it is whole
+
+    def _remove(self) -> None:
+        for suffix, file in self._files.items():
+            os.close(file)
+            with suppress(OSError):
+                self._path(".new" if suffix == ".hea" else suffix).unlink()
+
+    def _header(self) -> bytes:
+        info, name, started = self._info, self._stem.name, self._started
+        scale = info.millivolts_per_count
+        gain = np.format_float_positional(self._factor / (scale or 1), precision=10, trim="-")
+        channel = "".join(c if c.isascii() and (c.isalnum() or c in " -") else "_" for c in info.channel[:40])
+        return (
+            f"{name} 1 {info.sampling_rate:.12g} {self.length} "
+            f"{started:%H:%M:%S}.{started.microsecond // 1000:03} {started:%d/%m/%Y}\n"
+            f"{name}.dat {self._bits} {gain}(0)/{'mV' if scale else 'NU'} {self._bits} 0 {self._first} "
+            f"{self._checksum} 0 {channel if 'ecg' in channel.lower() else f'ECG {channel}'}\n"
+            f"# Protocol {info.protocol}. Times are UTC. The annotations are model-labelled.\n"
+            f"# Starts at sample {self.position} of the monitor's run."
+        ).encode()
+
+
+def _peak(samples: Floats) -> float:
+    return float(np.fmax.reduce(np.abs(samples), initial=0.0))
+
+
+def _factor_for(samples: Floats) -> float:
+    """The power of ten that keeps the most decimals of a stream whose unit is unknown."""
+    return 10.0 ** min(9, math.floor(math.log10(2**31 / _HEADROOM) - math.log10(_peak(samples) or 1.0)))
+
+
+def _write_at(file: int, data: bytes, offset: int) -> None:
+    while data:
+        written = os.pwrite(file, data, offset)
+        data, offset = data[written:], offset + written
