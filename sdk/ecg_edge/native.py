@@ -1,5 +1,6 @@
 """The C core with NumPy types. The headers in core/ state each stage's contract."""
 
+from enum import IntEnum
 from fractions import Fraction
 
 import numpy as np
@@ -22,9 +23,31 @@ SEGMENT_BEFORE = _core.ECG_SEGMENT_BEFORE
 SEGMENT_AFTER = _core.ECG_SEGMENT_AFTER
 WINDOW_SHAPE = (_core.ECG_SEGMENT_LENGTH, _core.ECG_CHANNELS)
 
-DETECTION = np.dtype([(name, "i8") for name in ("tick", "decided", "height", "slope", "valley", "level", "noise")])
+DETECTION = np.dtype(
+    [(name, "i8") for name in ("tick", "decided", "height", "slope", "valley", "level", "noise")]
+)
 """An `ecg_beat`, and the core's clock when it was reported."""
 SEGMENT = np.dtype([("windows", "i1", WINDOW_SHAPE), ("measures", "i2", (_core.ECG_MEASURES,))])
+
+
+class Measure(IntEnum):
+    """Columns of a segment's measures; core/ecg_segment.h defines them."""
+
+    QRS_LIKENESS = 0
+    P_LIKENESS = 1
+    T_LIKENESS = 2
+    OWN_LIKENESS = 3
+    P_REPEATS = 4
+    LOG_SIZE = 5
+    LOG_SHARPNESS = 6
+    OWN_SHARE = 7
+    DOMINANT_SHARE = 8
+    OWN_TIMING = 9
+    DOMINANT_TIMING = 10
+    LOG_P_SIZE = 11
+    LOG_P_ERROR = 12
+    LOG_ROUGHNESS = 13
+    DOMINANT_SHARPNESS = 14
 
 
 def _ratio(from_rate: float, to_rate: float) -> tuple[int, int]:
@@ -43,10 +66,14 @@ class Core:
         self.clock = 0
         """Ticks processed, a whole number of blocks."""
 
-    def run(self, samples: NDArray[np.float64], *, finish: bool = False) -> tuple[NDArray[np.int32], NDArray[np.void]]:
+    def run(
+        self, samples: NDArray[np.float64], *, finish: bool = False
+    ) -> tuple[NDArray[np.int32], NDArray[np.void]]:
         """The clean signal and the detections that these samples complete."""
         samples = np.ascontiguousarray(samples, dtype=np.float64)
-        clean, length, beats, count, self.clock = _core.run_core(self._state, samples, self.offset, self.scale, finish)
+        clean, length, beats, count, self.clock = _core.run_core(
+            self._state, samples, self.offset, self.scale, finish
+        )
         return np.frombuffer(clean, np.int32, length), np.frombuffer(beats, DETECTION, count)
 
 
@@ -56,7 +83,9 @@ class Segmenter:
     def __init__(self) -> None:
         self._state = _core.new_segmenter()
 
-    def run(self, signal: NDArray[np.int32], peaks: NDArray[np.int64], timing: NDArray[np.floating]) -> NDArray[np.void]:
+    def run(
+        self, signal: NDArray[np.int32], peaks: NDArray[np.int64], timing: NDArray[np.floating]
+    ) -> NDArray[np.void]:
         """`peaks` index `signal`; `timing` is log2 of each RR interval over the usual one."""
         rows = _core.segment(self._state, signal, peaks.astype(np.int32), (timing * 256).astype(np.int32))
         return np.frombuffer(rows, SEGMENT)
@@ -79,4 +108,6 @@ def shrink(samples: NDArray[np.int32], thresholds: tuple[int, int, int]) -> NDAr
 
 def frame_extremes(samples: NDArray[np.float64], width: int) -> NDArray[np.float64]:
     """A row for each frame: its lowest and highest sample, and how many samples equal each."""
-    return np.frombuffer(_core.extremes(np.ascontiguousarray(samples, dtype=np.float64), width)).reshape(-1, 4)
+    return np.frombuffer(_core.extremes(np.ascontiguousarray(samples, dtype=np.float64), width)).reshape(
+        -1, 4
+    )

@@ -1,0 +1,85 @@
+"""The live interface: push samples as they come, and get events as they are decided."""
+
+from collections.abc import Iterable
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecg_edge.errors import InputError
+from ecg_edge.events import Event
+from ecg_edge.pipeline.engine import Engine, ModelChoice, TraceCallback
+from ecg_edge.pipeline.labels import BeatRun
+from ecg_edge.pipeline.timeline import Output
+from ecg_edge.rates import check_rate
+
+_STALE_SECONDS = 6.0  # without a beat, after which the recent heart rate is no longer shown
+
+
+def as_events(outputs: Iterable[Output]) -> list[Event]:
+    return [
+        event
+        for output in outputs
+        for event in (output.events() if isinstance(output, BeatRun) else [output])
+    ]
+
+
+class Analyzer:
+    """Analyses one stream of ECG. The events do not depend on how it is chunked, nor memory on its length.
+
+    A model is a shipped name, the path of a bundle, or a loaded `ecg_edge.inference.Model`.
+    `on_trace(start, samples)` receives the denoised signal at 360 Hz, in the input's unit, about 0.8 s late.
+    Events come in the order in which they are decided: times rise within a type, but not across types.
+    """
+
+    def __init__(
+        self,
+        sampling_rate: float | None = None,
+        *,
+        beat_model: ModelChoice = None,
+        rhythm_model: ModelChoice = None,
+        screen_model: ModelChoice = None,
+        backend: str | None = None,
+        on_trace: TraceCallback | None = None,
+    ) -> None:
+        self.sampling_rate = check_rate(sampling_rate)
+        models = {"beat": beat_model, "rhythm": rhythm_model, "screen": screen_model}
+        self._engine = Engine(self.sampling_rate, models, backend, on_trace)
+        self._flushed = False
+
+    def push(self, samples: ArrayLike, *, lead_off: ArrayLike = False) -> list[Event]:
+        """Take samples in any unit, with NaN for lost ones. `lead_off` flags all of them, or each."""
+        return as_events(self._engine.push(samples, lead_off))
+
+    def skip(self, count: int) -> list[Event]:
+        """Take `count` lost samples."""
+        if not isinstance(count, Integral) or count < 0:
+            raise InputError(f"cannot skip {count!r} samples: give a whole number, 0 or more")
+        return self.push(np.broadcast_to(np.nan, count))
+
+    def flush(self) -> list[Event]:
+        """End the stream: the remaining events, then the summary. A second call returns nothing."""
+        flushed, self._flushed = self._flushed, True
+        return [] if flushed else as_events(self._engine.push((), final=True))
+
+    @property
+    def duration(self) -> float:
+        """Seconds of signal taken so far."""
+        return self._engine.duration
+
+    @property
+    def heart_rate(self) -> float | None:
+        """Beats a minute over the last eight intervals; None while the signal gives no trustworthy ones."""
+        quality, labeller = self._engine.timeline.quality, self._engine.timeline.labeller
+        stale = self.duration - labeller.last_time > _STALE_SECONDS
+        return None if stale or quality.broken or quality.noisy or quality.vf else labeller.recent_rate
+
+    @property
+    def rhythm(self) -> str | None:
+        """The label of the last rhythm event, or None before the first."""
+        return self._engine.timeline.episodes.label
+
+    @property
+    def signal(self) -> str | None:
+        """The label of the last signal event, or None before the first."""
+        return self._engine.timeline.quality.label

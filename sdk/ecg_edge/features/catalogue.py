@@ -1,0 +1,108 @@
+"""The features that a bundle may name, and checking a model's spec against them.
+
+Stored bundles depend on these values: a feature whose values must change gets a new name.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ecg_edge.errors import InputError
+from ecg_edge.events import BEAT_LABELS, RHYTHM_LABELS
+from ecg_edge.features import beat_context, plain, rhythm_context, screen_context
+from ecg_edge.model_spec import InputSpec, ModelSpec
+from ecg_edge.native import SEGMENT_AFTER, WINDOW_SHAPE
+from ecg_edge.pipeline.history import Floats, Moments
+from ecg_edge.pipeline.stretch import LONGEST_RR, Needs
+from ecg_edge.rates import CORE_RATE
+
+CLASSES = {
+    "beat": (*BEAT_LABELS, "artifact"),
+    "rhythm": RHYTHM_LABELS,
+    "screen": ("readable", "noisy", "VF"),
+}
+"""What a model of each task may predict, in any order and not necessarily all."""
+
+
+@dataclass(frozen=True)
+class Feature:
+    """`needs` also refuses a shape or options that `compute` cannot honour. Both take the model's rate."""
+
+    task: str
+    needs: Callable[[InputSpec, float], Needs]
+    compute: Callable[[Moments, InputSpec, float], Floats]
+    shape: tuple[int, ...] | None = None
+
+
+def _fixed(task: str, compute: Callable[[Moments], Floats], shape: tuple[int, ...], needs: Needs) -> Feature:
+    def check(entry: InputSpec, rate: float) -> Needs:
+        if entry.shape != shape or entry.options:
+            raise InputError(
+                f"the input {entry.name!r} does not fit {entry.feature}: it has shape {shape} and no options"
+            )
+        return needs
+
+    return Feature(task, check, lambda moments, entry, rate: compute(moments), shape)
+
+
+_STRIP = Needs(before=screen_context.WINDOW_TICKS)
+
+FEATURES = {
+    "beat_window": Feature("beat", plain.beat_window_needs, plain.beat_window),
+    "rr_intervals": Feature("beat", plain.rr_intervals_needs, plain.rr_intervals),
+    "signal_window": Feature("rhythm", plain.signal_window_needs, plain.signal_window),
+    "beat_templates": _fixed("beat", beat_context.beat_templates, WINDOW_SHAPE, Needs(after=SEGMENT_AFTER)),
+    "beat_context": _fixed(
+        "beat", beat_context.beat_context, (beat_context.CONTEXT_SIZE,), Needs(later_beats=1, hasty=True)
+    ),
+    "beat_sequence": _fixed("rhythm", rhythm_context.beat_sequence, rhythm_context.SEQUENCE_SHAPE, Needs()),
+    "mean_beat": _fixed("rhythm", rhythm_context.mean_beat, rhythm_context.MEAN_BEAT_SHAPE, Needs()),
+    "rhythm_statistics": _fixed(
+        "rhythm", rhythm_context.rhythm_statistics, (rhythm_context.STATISTICS_SIZE,), Needs()
+    ),
+    "signal_strip": _fixed("screen", screen_context.signal_strip, screen_context.STRIP_SHAPE, _STRIP),
+    "strip_detections": _fixed(
+        "screen", screen_context.strip_detections, (screen_context.DETECTIONS_SIZE,), _STRIP
+    ),
+}
+
+
+def check_spec(spec: ModelSpec) -> Needs:
+    """What the model needs of the pipeline. Refuses a task, class or feature that this runtime lacks."""
+    if spec.task not in CLASSES:
+        raise InputError(
+            f"the model {spec.name} has the task {spec.task!r}: choose from {', '.join(CLASSES)}"
+        )
+    allowed = CLASSES[spec.task]
+    if not spec.classes or set(spec.classes) - set(allowed) or len(set(spec.classes)) < len(spec.classes):
+        raise InputError(
+            f"the model {spec.name} has the classes {', '.join(spec.classes)}: "
+            f"those of a {spec.task} model are among {', '.join(allowed)}, each once"
+        )
+    names = [name for name, feature in FEATURES.items() if feature.task == spec.task]
+    for entry in spec.inputs:
+        if entry.feature not in names:
+            raise InputError(
+                f"the model {spec.name} reads the feature {entry.feature!r}: "
+                f"this version gives a {spec.task} model {', '.join(names)}; choose one, or upgrade ecg-edge"
+            )
+    needs = [Needs(), *(FEATURES[entry.feature].needs(entry, spec.sampling_rate) for entry in spec.inputs)]
+    return Needs(
+        before=max(each.before for each in needs),
+        after=max(each.after for each in needs),
+        later_beats=max(each.later_beats for each in needs),
+        hasty=all(each.hasty for each in needs if each.later_beats) and any(each.hasty for each in needs),
+    )
+
+
+def look_ahead(spec: ModelSpec) -> float:
+    """The most seconds of signal after a moment that the model's inputs wait for."""
+    needs = check_spec(spec)
+    return round(max(needs.after / CORE_RATE, needs.later_beats * LONGEST_RR), 3)
+
+
+def compute_inputs(spec: ModelSpec, moments: Moments) -> dict[str, Floats]:
+    """The model's inputs for these moments."""
+    return {
+        entry.name: FEATURES[entry.feature].compute(moments, entry, spec.sampling_rate)
+        for entry in spec.inputs
+    }

@@ -1,0 +1,102 @@
+"""Features for users' own models: plain windows of the clean signal, and RR intervals in seconds."""
+
+import math
+
+import numpy as np
+
+from ecg_edge import native
+from ecg_edge.errors import InputError
+from ecg_edge.model_spec import InputSpec
+from ecg_edge.pipeline.history import Floats, Moments, Ticks, earlier_rows, filled
+from ecg_edge.pipeline.stretch import Needs
+from ecg_edge.rates import CORE_RATE, check_rate
+
+_NORMALIZATIONS = ("zscore", "peak", "minmax", "none")
+_LONGEST_BEAT_WINDOW, _LONGEST_SIGNAL_WINDOW = 10, 60  # seconds
+_MOST_INTERVALS, _MOST_LATER = 64, 16
+
+
+def _length(entry: InputSpec, options: tuple[str, ...]) -> int:
+    if not entry.shape or entry.shape[0] < 1 or entry.shape[1:] not in ((), (1,)):
+        raise InputError(
+            f"the input {entry.name!r} has shape {entry.shape}, but {entry.feature} fills (n,) or (n, 1)"
+        )
+    if unknown := sorted(set(entry.options) - set(options)):
+        raise InputError(f"{entry.feature} has no option {unknown[0]!r}: it takes {', '.join(options)}")
+    return entry.shape[0]
+
+
+def _window_ticks(entry: InputSpec, rate: float, options: tuple[str, ...], longest: int) -> int:
+    seconds = _length(entry, options) / check_rate(rate)
+    if seconds > longest:
+        raise InputError(
+            f"the input {entry.name!r} spans {seconds:g} s, but {entry.feature} spans {longest} s at most"
+        )
+    if entry.options.get("normalize", "zscore") not in _NORMALIZATIONS:
+        raise InputError(
+            f"cannot normalize by {entry.options['normalize']!r}: choose from {', '.join(_NORMALIZATIONS)}"
+        )
+    return math.ceil(entry.shape[0] * CORE_RATE / rate)
+
+
+def beat_window_needs(entry: InputSpec, rate: float) -> Needs:
+    ticks = _window_ticks(entry, rate, ("before", "normalize"), _LONGEST_BEAT_WINDOW)
+    seconds = entry.shape[0] / rate
+    before = entry.options.get("before", 0.4 * seconds)
+    if not isinstance(before, int | float) or not 0 <= before <= seconds:
+        raise InputError(f"before={before!r} is outside the window: give 0 to {seconds:g} seconds")
+    return Needs(before=round(before * CORE_RATE), after=ticks - round(before * CORE_RATE))
+
+
+def signal_window_needs(entry: InputSpec, rate: float) -> Needs:
+    return Needs(before=_window_ticks(entry, rate, ("normalize",), _LONGEST_SIGNAL_WINDOW))
+
+
+def rr_intervals_needs(entry: InputSpec, rate: float) -> Needs:
+    count, after = _length(entry, ("after",)), entry.options.get("after", 1)
+    if count > _MOST_INTERVALS:
+        raise InputError(
+            f"the input {entry.name!r} holds {count} intervals, but rr_intervals gives {_MOST_INTERVALS} at most"
+        )
+    if not isinstance(after, int) or not 0 <= after <= min(count, _MOST_LATER):
+        raise InputError(
+            f"after={after!r} is out of range: give 0 to {min(count, _MOST_LATER)} later intervals"
+        )
+    return Needs(later_beats=after)
+
+
+def beat_window(moments: Moments, entry: InputSpec, rate: float) -> Floats:
+    needs = beat_window_needs(entry, rate)
+    return _windows(moments, moments.tick - needs.before, needs.before + needs.after, entry, rate)
+
+
+def signal_window(moments: Moments, entry: InputSpec, rate: float) -> Floats:
+    ticks = signal_window_needs(entry, rate).before
+    return _windows(moments, moments.tick - ticks, ticks, entry, rate)
+
+
+def rr_intervals(moments: Moments, entry: InputSpec, rate: float) -> Floats:
+    """An interval that is unknown, as at the start or across a break, takes the patient's usual length."""
+    assert moments.later is not None
+    beats, count, after = moments.history.beats, entry.shape[0], entry.options.get("after", 1)
+    intervals = earlier_rows(np.concatenate([beats.rr, np.full(after, np.nan)]), moments.row + after, count)
+    intervals[np.arange(count) >= count - after + moments.later[:, None]] = np.nan
+    return filled(intervals, beats.usual_rr[moments.row, None]).reshape(-1, *entry.shape)
+
+
+def _windows(moments: Moments, starts: Ticks, ticks: int, entry: InputSpec, rate: float) -> Floats:
+    counts = moments.history.waveforms(starts, ticks)
+    if rate != CORE_RATE:
+        counts = np.stack([native.resample(row, CORE_RATE, rate, entry.shape[0]) for row in counts])
+    windows, method = counts.astype(np.float64), entry.options.get("normalize", "zscore")
+    if method == "none":
+        windows = np.clip(windows / moments.history.scale, -1e30, 1e30)
+    elif method == "peak":
+        windows /= np.maximum(np.abs(windows).max(axis=1, keepdims=True), 1)
+    elif method == "minmax":
+        windows -= windows.min(axis=1, keepdims=True)
+        windows /= np.maximum(windows.max(axis=1, keepdims=True), 1)
+    else:
+        windows -= windows.mean(axis=1, keepdims=True)
+        windows /= np.maximum(windows.std(axis=1, keepdims=True), 1)
+    return windows.astype(np.float32).reshape(-1, *entry.shape)

@@ -1,0 +1,56 @@
+"""Signs of a bad electrode in the raw samples: a flat line, or peaks cut off at the amplifier's limit."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+FRAME_SECONDS = 0.125
+FLAT_FRAMES = 16  # 2 s: at 30 beats a minute even a noiseless signal moves within that
+
+_SMALLEST = 1e-150  # a span below this has no usable reciprocal
+_PLATEAU_SECONDS = 0.012  # no natural peak is level for this long and still steep-sided
+_STEEP_SHARE = 0.4  # of the recent span, crossed within the frame
+_RECENT_FRAMES = 64
+_CLIPPED_FRAMES = 20  # how long one clipped peak counts: until the next beat, at any rate
+_STATES = ("ok", "clipped", "lead_off")
+
+
+def is_flat(frames: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """For rows of `native.frame_extremes`."""
+    return frames[:, 1] - frames[:, 0] < _SMALLEST
+
+
+def run_lengths(flags: NDArray[np.bool_], earlier: int) -> NDArray[np.intp]:
+    """How many flags in a row are set up to each one, given a run of `earlier` before the first."""
+    index = np.arange(len(flags))
+    return index - np.maximum.accumulate(np.where(flags, -1 - earlier, index))
+
+
+class ContactWatch:
+    """Labels each frame ok, clipped or lead_off."""
+
+    def __init__(self, sampling_rate: float) -> None:
+        self._plateau = max(3, round(_PLATEAU_SECONDS * sampling_rate))
+        self._recent = np.full((_RECENT_FRAMES, 2), [np.inf, -np.inf])
+        self._flat_run, self._unclipped_run, self._state = 0, _CLIPPED_FRAMES, 0
+
+    def push(self, frames: NDArray[np.float64], intact: NDArray[np.bool_]) -> list[tuple[int, int, str]]:
+        """Changes of state: the frame that showed it, the frame at which it began, and the state."""
+        flat_run = run_lengths(is_flat(frames) & intact, self._flat_run)
+        unclipped_run = run_lengths(~self._clipped(frames, intact), self._unclipped_run)
+        states = np.where(flat_run >= FLAT_FRAMES, 2, unclipped_run < _CLIPPED_FRAMES)
+        changed = np.flatnonzero(states != np.concatenate([[self._state], states[:-1]])).tolist()
+        self._flat_run, self._unclipped_run, self._state = flat_run[-1], unclipped_run[-1], states[-1]
+        return [(at, at - (FLAT_FRAMES - 1) * int(states[at] == 2), _STATES[states[at]]) for at in changed]
+
+    def _clipped(self, frames: NDArray[np.float64], intact: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        recent = np.concatenate([self._recent, np.where(intact[:, None], frames[:, :2], [np.inf, -np.inf])])
+        self._recent = recent[-_RECENT_FRAMES:].copy()
+        level_low, level_high = frames[:, 2] >= self._plateau, frames[:, 3] >= self._plateau
+        clipped = intact & (level_low | level_high) & ~is_flat(frames)
+        if len(suspects := np.flatnonzero(clipped)):
+            rows = suspects[:, None] + np.arange(_RECENT_FRAMES + 1)
+            lowest, highest = recent[:, 0][rows].min(axis=1), recent[:, 1][rows].max(axis=1)
+            low, high = frames[suspects, 0], frames[suspects, 1]
+            at_limit = (level_low[suspects] & (low == lowest)) | (level_high[suspects] & (high == highest))
+            clipped[suspects] = at_limit & (high - low >= _STEEP_SHARE * (highest - lowest))
+        return clipped

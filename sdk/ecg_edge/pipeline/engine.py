@@ -1,0 +1,130 @@
+"""The whole pipeline: scanner, models and timeline."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.errors import InputError
+from ecg_edge.features import rhythm_context, screen_context
+from ecg_edge.features.catalogue import CLASSES, check_spec, compute_inputs
+from ecg_edge.inference import Model, load_model
+from ecg_edge.pipeline.episodes import Verdict
+from ecg_edge.pipeline.history import Floats, Moments
+from ecg_edge.pipeline.quality import Screening
+from ecg_edge.pipeline.scanner import Scanner, Step
+from ecg_edge.pipeline.stretch import Needs, Stretch
+from ecg_edge.pipeline.timeline import Output, Silence, StretchEnd, Timeline
+from ecg_edge.rates import CORE_RATE
+
+ModelChoice = Model | str | os.PathLike[str] | None
+TraceCallback = Callable[[float, NDArray[np.float64]], None]
+
+
+class _Classifier:
+    """A model whose outputs are laid out as all of its task's classes, whichever of them it has."""
+
+    def __init__(self, task: str, choice: ModelChoice, backend: str | None) -> None:
+        model = (
+            load_model(task if choice is None else choice, backend=backend)
+            if isinstance(choice, str | os.PathLike | None)
+            else choice
+        )
+        if model.spec.task != task:
+            raise InputError(
+                f"{model.spec.name} is a {model.spec.task} model, not a {task} model: `ecg-edge models` lists each with its task"
+            )
+        self._model, self._width = model, len(CLASSES[task])
+        self.needs = check_spec(model.spec)
+        self._columns = [CLASSES[task].index(name) for name in model.spec.classes]
+
+    def __call__(self, moments: Moments) -> Floats:
+        probabilities = np.zeros((len(moments), self._width), np.float32)
+        probabilities[:, self._columns] = self._model.predict(compute_inputs(self._model.spec, moments))
+        return probabilities
+
+
+class Engine:
+    """What `Analyzer` wraps. It keeps beats in arrays, so that a file needs no Python object for each."""
+
+    def __init__(
+        self,
+        sampling_rate: float,
+        models: dict[str, ModelChoice],
+        backend: str | None,
+        on_trace: TraceCallback | None = None,
+    ) -> None:
+        self._classifiers = {task: _Classifier(task, models.get(task), backend) for task in CLASSES}
+        needs = {task: classifier.needs for task, classifier in self._classifiers.items()}
+        self._scanner = Scanner(sampling_rate, {**needs, "span": Needs(before=screen_context.WINDOW_TICKS)})
+        self._rate, self._on_trace = sampling_rate, on_trace
+        self._finished = False
+        self.timeline = Timeline()
+
+    @property
+    def duration(self) -> float:
+        return self._scanner.intake.received / self._rate
+
+    def push(self, samples: Any, lead_off: Any = False, *, final: bool = False) -> list[Output]:
+        if self._finished:
+            raise InputError("this analyzer has been flushed: make a new one for more samples")
+        for step in self._scanner.push(samples, lead_off, final=final):
+            self._classify(step)
+        self.timeline.add(self._scanner.intake.take_contacts())
+        self._finished = final
+        return (
+            self.timeline.finish(self.duration, self._rate)
+            if final
+            else self.timeline.release(self._scanner.clock)
+        )
+
+    def _classify(self, step: Step) -> None:
+        stretch, timeline = step.stretch, self.timeline
+        if self._on_trace and len(step.trace):
+            self._on_trace(
+                stretch.start + (stretch.length - len(step.trace)) / CORE_RATE,
+                step.trace / stretch.history.scale,
+            )
+        if beats := step.moments.get("beat"):
+            epochs = beats.history.beats.epoch[beats.row]
+            timeline.add_beats(
+                beats.due, stretch.seconds(beats.tick), epochs, self._classifiers["beat"](beats)
+            )
+        if strips := step.moments.get("screen"):
+            timeline.add(self._screenings(stretch, strips))
+        if windows := step.moments.get("rhythm"):
+            timeline.add(self._verdicts(stretch, windows))
+        timeline.add(Silence(*silence) for silence in step.silences)
+        if stretch.end is not None:
+            timeline.add([StretchEnd(stretch.clock, stretch.end)])
+
+    def _screenings(self, stretch: Stretch, strips: Moments) -> "map[Screening]":
+        _, noisy, vf = self._classifiers["screen"](strips).T
+        starts = np.maximum(strips.tick - screen_context.WINDOW_TICKS, 0)
+        counts, spans = screen_context.detection_counts(strips), screen_context.strip_spans(strips)
+        columns = (
+            strips.due,
+            stretch.seconds(starts),
+            stretch.seconds(strips.tick),
+            noisy,
+            vf,
+            counts,
+            spans,
+            starts == 0,
+        )
+        return map(Screening, *(column.tolist() for column in columns))
+
+    def _verdicts(self, stretch: Stretch, windows: Moments) -> "map[Verdict]":
+        last = (windows.tick == stretch.length) & (stretch.end is not None)
+        covered, probabilities = rhythm_context.covered_seconds(windows), self._classifiers["rhythm"](windows)
+        columns = (
+            windows.due,
+            stretch.seconds(windows.tick),
+            windows.tick / CORE_RATE,
+            covered,
+            probabilities,
+            last,
+        )
+        return map(Verdict, *(column.tolist() for column in columns))

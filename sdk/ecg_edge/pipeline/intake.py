@@ -1,0 +1,148 @@
+"""From samples in any unit to stretches of signal, each with a core that is scaled to it."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge import native
+from ecg_edge.pipeline.contact import FLAT_FRAMES, FRAME_SECONDS, ContactWatch, is_flat, run_lengths
+from ecg_edge.pipeline.gaps import Breaks, Filled, GapFiller
+from ecg_edge.pipeline.samples import as_mask, as_samples
+
+SHORTEST_SECONDS = 1.5
+"""A stretch shorter than this has too little context to tell a beat from a bump."""
+
+_SLICE = 1 << 17  # samples handled at once, which bounds memory
+_SIZING_FRAMES = 8  # the first second of a stretch sets its scale ...
+_SPAN = 1 << 15  # ... so that it spans this many counts, which leaves room to grow 256-fold
+_QUIET_SPAN = 16  # counts; after FLAT_FRAMES this quiet, the stretch ends and the next is sized afresh
+_OVERFLOWS, _OVERFLOW_FRAMES = 3, 40  # it also ends when it saturates more often than a lone spike would
+_MEMORY_SECONDS = 30.0  # for which a break can still concern a beat
+
+
+class Contact(NamedTuple):
+    """A change of the signal's state, from flags and lost samples (`declared`) or from the waveform."""
+
+    due: float
+    time: float
+    state: str
+    declared: bool
+
+
+class Piece(NamedTuple):
+    """The next samples of the stretch that began at sample `start` and runs on `core`."""
+
+    core: native.Core
+    start: int
+    samples: NDArray[np.float64]
+    end: int | None
+    """The sample at which the stretch ends, if this is its last piece."""
+
+
+class Intake:
+    """Fills gaps, watches the contact, and starts a new stretch after a flat line or a great change of gain."""
+
+    def __init__(self, sampling_rate: float) -> None:
+        self.rate = sampling_rate
+        self.frame = round(FRAME_SECONDS * sampling_rate)
+        self.breaks = Breaks()
+        self.received = 0
+        self.assigned = 0
+        """Samples that have been given to a stretch or passed over."""
+        self.core: native.Core | None = None
+        self._contacts: list[Contact] = []
+        self._filler = GapFiller(sampling_rate, self.frame)
+        self._watch = ContactWatch(sampling_rate)
+        self._samples, self._frames, self._intact = np.empty(0), np.empty((0, 4)), np.empty(0, bool)
+        self._start = self._quiet_run = 0
+        self._overflows: list[int] = []
+
+    def push(self, samples: Any, lead_off: Any = False, *, final: bool = False) -> Iterator[Piece]:
+        """Take samples and yield the pieces that they complete. Use each piece before asking for the next."""
+        samples = as_samples(samples)
+        flags = as_mask(lead_off, len(samples))
+        for first in range(0, max(len(samples), 1), _SLICE):
+            part, last = slice(first, first + _SLICE), final and first + _SLICE >= len(samples)
+            self.received += len(samples[part])
+            filled = self._filler.push(samples[part], flags[part], final=last)
+            if len(filled.samples):
+                self._queue(filled)
+            if len(filled.samples) or last:
+                yield from self._assign(final=last)
+
+    def take_contacts(self) -> list[Contact]:
+        contacts, self._contacts = self._contacts, []
+        return contacts
+
+    def _queue(self, filled: Filled) -> None:
+        self.breaks.forget(self.assigned / self.rate - _MEMORY_SECONDS)
+        first, frame = self.assigned + len(self._samples), self.frame
+        frames = native.frame_extremes(filled.samples, frame)
+        intact = np.ones(len(frames), bool)
+        if filled.broken is not None:
+            intact[np.flatnonzero(filled.broken) // frame] = False
+        for index, state in filled.changes:
+            time = (first + index) / self.rate
+            self.breaks.note(time, state)
+            self._contacts.append(
+                Contact((first + (index // frame + 1) * frame) / self.rate, time, state, True)
+            )
+        for shown, begun, state in self._watch.push(frames, intact):
+            due, time = (first + (shown + 1) * frame) / self.rate, (first + begun * frame) / self.rate
+            self._contacts.append(Contact(due, time, state, False))
+        if len(self._samples):
+            self._samples = np.concatenate([self._samples, filled.samples])
+            self._frames, self._intact = (
+                np.concatenate([self._frames, frames]),
+                np.concatenate([self._intact, intact]),
+            )
+        else:
+            self._samples, self._frames, self._intact = filled.samples, frames, intact
+
+    def _assign(self, *, final: bool) -> Iterator[Piece]:
+        while core := self.core or self._begin(final=final):
+            count = self._frames_to_end(core)
+            samples = self._take(count or len(self._frames))
+            ends = bool(count) or final
+            self.core = None if ends else core
+            yield Piece(core, self._start, samples, self.assigned if ends else None)
+            if not ends:
+                return
+
+    def _take(self, count: int) -> NDArray[np.float64]:
+        samples, self._samples = self._samples[: count * self.frame], self._samples[count * self.frame :]
+        self._frames, self._intact = self._frames[count:], self._intact[count:]
+        self.assigned += len(samples)
+        return samples
+
+    def _begin(self, *, final: bool) -> native.Core | None:
+        """Pass over frames until the signal is present and about to move, then size a core for it."""
+        moving = self._intact & ~is_flat(self._frames)
+        usable = np.flatnonzero(moving[:-1] | (self._intact[:-1] & moving[1:]))
+        self._take(int(usable[0]) if len(usable) else max(len(moving) - 1, 0))
+        if not len(usable) or (len(self._frames) < _SIZING_FRAMES and not final):
+            return None
+        sizing = self._frames[:_SIZING_FRAMES]
+        span = float(sizing[:, 1].max() - sizing[:, 0].min())
+        self._start, self._quiet_run, self._overflows = self.assigned, 0, []
+        return native.Core(self.rate, offset=float(self._samples[0]), scale=_SPAN / span)
+
+    def _frames_to_end(self, core: native.Core) -> int:
+        """How many queued frames complete the stretch; 0 if it goes on past them."""
+        if not len(self._frames):
+            return 0
+        low, high = self._frames[:, 0], self._frames[:, 1]
+        quiet_run = run_lengths(high - low < _QUIET_SPAN / core.scale, self._quiet_run)
+        self._quiet_run = int(quiet_run[-1])
+        ends = np.flatnonzero(quiet_run >= FLAT_FRAMES)
+        count = int(ends[0]) + 1 if len(ends) else 0
+
+        overflows = np.maximum(high - core.offset, core.offset - low) > native.SAMPLE_MAX / core.scale
+        for index in np.flatnonzero(overflows[: count or None]).tolist():
+            number = self.assigned // self.frame + index
+            self._overflows = [*(n for n in self._overflows if number - n < _OVERFLOW_FRAMES), number]
+            if len(self._overflows) >= _OVERFLOWS:
+                return index + 1
+        return count

@@ -1,0 +1,113 @@
+"""Beat labels from the beat model's probabilities, in the light of the rhythm and the signal's state."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.events import BEAT_LABELS, BeatEvent, Event, PatternEvent
+from ecg_edge.patterns import PatternTracker
+from ecg_edge.results import Beats
+
+_ARTIFACT, _ARTIFACT_IN_NOISE = 0.6, 0.3  # probability from which a detection is dropped
+_RECENT_INTERVALS = 8
+_LABELS = np.array(BEAT_LABELS)
+_N, _S = BEAT_LABELS.index("N"), BEAT_LABELS.index("S")
+
+
+class Setting(NamedTuple):
+    """What is known of the signal when a beat falls due."""
+
+    noisy: bool
+    vf: bool
+    af: bool
+
+
+@dataclass(frozen=True, eq=False)
+class BeatRun:
+    """Beats in a row, as arrays, and the patterns that they decided, each after its beat's index."""
+
+    beats: Beats
+    patterns: list[tuple[int, PatternEvent]]
+
+    def events(self) -> list[Event]:
+        beats = self.beats
+        intervals = [None if math.isnan(rr) else rr for rr in beats.rr.tolist()]
+        events: list[Event] = list(
+            map(BeatEvent, beats.time.tolist(), beats.label.tolist(), beats.probability.tolist(), intervals)
+        )
+        for index, pattern in reversed(self.patterns):
+            events.insert(index + 1, pattern)
+        return events
+
+
+class BeatLabeller:
+    """Drops artifacts, labels the rest, finds patterns in them, and keeps the totals."""
+
+    def __init__(self) -> None:
+        self.counts = np.zeros(len(BEAT_LABELS), np.int64)
+        self.last_time = -math.inf
+        self._epoch = -1
+        self._doubted = False
+        self._patterns = PatternTracker()
+        self._recent: list[float] = []
+        self._intervals = self._milliseconds = 0  # integers, whose sum cannot depend on the batching
+
+    @property
+    def recent_rate(self) -> float | None:
+        return round(60 * len(self._recent) / sum(self._recent), 1) if self._recent else None
+
+    @property
+    def mean_rate(self) -> float | None:
+        return round(60_000 * self._intervals / self._milliseconds, 1) if self._intervals else None
+
+    def label(
+        self,
+        times: NDArray[np.float64],
+        epochs: NDArray[np.int64],
+        probabilities: NDArray[np.float32],
+        setting: Setting,
+    ) -> BeatRun | None:
+        """`probabilities` has a column for each of BEAT_LABELS, then one for artifacts."""
+        if setting.vf:
+            self._epoch = -1
+            return None
+        kept = probabilities[:, -1] < (_ARTIFACT_IN_NOISE if setting.noisy else _ARTIFACT)
+        if not kept.any():
+            return None
+        times, epochs, classes = times[kept], epochs[kept], probabilities[kept, :-1].astype(np.float64)
+        if setting.af:  # without a sinus rhythm no beat is supraventricular by being early
+            classes[:, _N] += classes[:, _S]
+            classes[:, _S] = 0
+        best = classes.argmax(axis=1)
+        probability = classes.max(axis=1) / np.maximum(classes.sum(axis=1), 1e-9)
+        unbroken = epochs == np.concatenate([[self._epoch], epochs[:-1]])
+        rr = np.where(unbroken, times - np.concatenate([[self.last_time], times[:-1]]), np.nan).round(3)
+        self.last_time, self._epoch = float(times[-1]), int(epochs[-1])
+        self.counts += np.bincount(best, minlength=len(BEAT_LABELS))
+
+        beats = Beats(times.round(3), _LABELS[best], probability.round(3), rr)
+        trusted, self._doubted = rr.copy(), self._doubted or setting.noisy
+        trusted[: None if setting.noisy else int(self._doubted)] = np.nan
+        self._doubted = setting.noisy
+        self._count_intervals(trusted[~np.isnan(trusted)])
+        return BeatRun(beats, self._patterns.push(beats.time, beats.label, trusted))
+
+    def silence(self, until: float, epoch: int, setting: Setting) -> list[PatternEvent]:
+        """No beat was detected up to `until`. That is a pause only if the signal was good throughout."""
+        trusted = epoch == self._epoch and not (setting.noisy or setting.vf or self._doubted)
+        return self._patterns.silence(until) if trusted else []
+
+    def interrupt(self, time: float) -> list[PatternEvent]:
+        """The signal became unusable at `time`. A later beat, if there is one, has ended the patterns already."""
+        if self.last_time > time:
+            return []
+        self._recent, self._doubted = [], True
+        return self._patterns.interrupt(time)
+
+    def _count_intervals(self, intervals: NDArray[np.float64]) -> None:
+        self._intervals += len(intervals)
+        self._milliseconds += int(np.rint(intervals * 1000).sum())
+        self._recent = (self._recent + intervals[-_RECENT_INTERVALS:].tolist())[-_RECENT_INTERVALS:]

@@ -1,0 +1,139 @@
+"""Puts beats, verdicts and contact changes in the order in which they fall due, and makes events of them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.events import BEAT_LABELS, Event, SummaryEvent
+from ecg_edge.pipeline.episodes import EpisodeTracker, Finding, Verdict
+from ecg_edge.pipeline.intake import Contact
+from ecg_edge.pipeline.labels import BeatLabeller, BeatRun, Setting
+from ecg_edge.pipeline.quality import QualityTracker, Screening
+
+_BEATS_IN_FLIGHT = 3.2  # seconds for which beats from before a break can still arrive
+
+
+class Silence(NamedTuple):
+    due: float
+    until: float
+    epoch: int
+
+
+class StretchEnd(NamedTuple):
+    due: float
+    time: float
+
+
+class _Interruption(NamedTuple):
+    due: float
+    time: float
+
+
+Fact = Contact | Screening | Verdict | Silence | StretchEnd | _Interruption
+Output = Event | BeatRun
+
+_KINDS = (Contact, Screening, Verdict, Silence, _Interruption, StretchEnd)
+"""The order of facts that fall due together. Beats come before all of them."""
+
+
+class Timeline:
+    """Beats stay in arrays, and are split only where a fact changes something."""
+
+    def __init__(self) -> None:
+        self.quality, self.episodes, self.labeller = QualityTracker(), EpisodeTracker(), BeatLabeller()
+        self._facts: dict[type, list[Fact]] = {kind: [] for kind in _KINDS}
+        self._due, self._times, self._epochs = np.empty(0), np.empty(0), np.empty(0, np.int64)
+        self._probabilities = np.empty((0, len(BEAT_LABELS) + 1), np.float32)
+        self._setting = Setting(noisy=False, vf=False, af=False)
+
+    def add(self, facts: Iterable[Fact]) -> None:
+        for fact in facts:
+            self._facts[type(fact)].append(fact)
+            if isinstance(fact, Contact) and fact.state in ("gap", "lead_off"):
+                self._facts[_Interruption].append(_Interruption(fact.due + _BEATS_IN_FLIGHT, fact.time))
+
+    def add_beats(
+        self,
+        due: NDArray[np.float64],
+        times: NDArray[np.float64],
+        epochs: NDArray[np.int64],
+        probabilities: NDArray[np.float32],
+    ) -> None:
+        self._due, self._times = np.concatenate([self._due, due]), np.concatenate([self._times, times])
+        self._epochs = np.concatenate([self._epochs, epochs])
+        self._probabilities = np.concatenate([self._probabilities, probabilities])
+
+    def release(self, until: float) -> list[Output]:
+        """Everything due by `until` seconds. Nothing added later may be due by then."""
+        facts = sorted(
+            (fact for kind in _KINDS for fact in self._facts[kind] if fact.due <= until),
+            key=attrgetter("due"),
+        )
+        if facts:
+            self._facts = {kind: [fact for fact in self._facts[kind] if fact.due > until] for kind in _KINDS}
+        outputs: list[Output] = []
+        for fact in facts:
+            if isinstance(fact, Silence | _Interruption):
+                outputs += self._beats(fact.due)
+                outputs += (
+                    self.labeller.silence(fact.until, fact.epoch, self._setting)
+                    if isinstance(fact, Silence)
+                    else self.labeller.interrupt(fact.time)
+                )
+                continue
+            events = self._take(fact)
+            setting = (self.quality.noisy, self.quality.vf, self.episodes.in_af)
+            if events or setting != self._setting:
+                outputs += [*self._beats(fact.due), *events]
+                if self.quality.vf and not self._setting.vf:
+                    outputs += self.labeller.interrupt(self.labeller.last_time)
+                self._setting = Setting(*setting)
+        return outputs + self._beats(until)
+
+    def finish(self, duration: float, sampling_rate: float) -> list[Output]:
+        outputs = self.release(math.inf)
+        outputs += self.labeller.interrupt(duration)
+        if self.quality.label is None:  # too short to be screened
+            self.quality.noisy = True
+            outputs += self.quality.events(0.0)
+        events, rhythm, burden = self.episodes.finish(duration)
+        rate = self.labeller.mean_rate if self.quality.ever_readable else None
+        counts = dict(zip(BEAT_LABELS, self.labeller.counts.tolist(), strict=True))
+        whole_rate = int(sampling_rate) if sampling_rate.is_integer() else sampling_rate
+        return [*outputs, *events, SummaryEvent(duration, whole_rate, rate, rhythm, burden, counts)]
+
+    def _take(self, fact: Contact | Screening | Verdict | StretchEnd) -> Sequence[Event]:
+        if isinstance(fact, Verdict):
+            return self.episodes.take(fact)
+        if isinstance(fact, StretchEnd):
+            self.quality.end_stretch()
+            return self.episodes.end_stretch(fact.time)
+        time = (
+            self.quality.take_screening(fact)
+            if isinstance(fact, Screening)
+            else self.quality.take_contact(fact)
+        )
+        return [*self.quality.events(time), *self.episodes.overrule(self._overruling(), time)]
+
+    def _overruling(self) -> Finding | None:
+        quality = self.quality
+        if quality.vf and not quality.broken:
+            return ("VF", quality.vf_probability)
+        if quality.broken or quality.noisy:
+            return ("UNREADABLE", 1.0)
+        return ("OTHER", 1.0) if quality.silent else None
+
+    def _beats(self, until: float) -> list[Output]:
+        if not len(self._due) or self._due[0] > until:
+            return []
+        count = np.searchsorted(self._due, until, "right")
+        run = self.labeller.label(
+            self._times[:count], self._epochs[:count], self._probabilities[:count], self._setting
+        )
+        self._due, self._times = self._due[count:], self._times[count:]
+        self._epochs, self._probabilities = self._epochs[count:], self._probabilities[count:]
+        return [run] if run else []
