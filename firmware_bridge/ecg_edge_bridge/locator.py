@@ -12,7 +12,6 @@ from ecg_edge_bridge.ports import (
     Port,
     PortClosed,
     UsbPort,
-    is_pseudo_terminal,
     open_port,
     usb_port_named,
     usb_ports,
@@ -44,8 +43,7 @@ class Locator:
         else:
             self._device = self._only_ecg_port()
             self._name = self._device.name
-        self._note(f"listening to {'standard input' if self._name == STANDARD_INPUT else self._name}")
-        port, detected = self._attach(self._name, self._device)
+        port, detected = self._attach(self._name, self._device, announce=True)
         self._request = replace(self._request, protocol=detected.protocol)
         return port, detected
 
@@ -73,9 +71,11 @@ class Locator:
             return [] if self._request.port == STANDARD_INPUT else list(usable_decoders()[0])
         return [device.handshake] if device and device.handshake else []
 
-    def _attach(self, name: str, device: UsbPort | None) -> tuple[Port, Detected]:
+    def _attach(self, name: str, device: UsbPort | None, *, announce: bool = False) -> tuple[Port, Detected]:
         port = open_port(name, bauds_to_try(self._request, self._baud)[0])
-        self._was_virtual = name == STANDARD_INPUT or is_pseudo_terminal(name)
+        if announce:
+            self._note(f"listening to {port.name}")
+        self._was_virtual = port.is_virtual
         self._link_identity = _link_identity(name)
         try:
             detected = Detector(port, self._request, self._handshakes(device), self._idle).run()

@@ -1,6 +1,7 @@
 """The TOML settings file: one key for each option of `monitor`."""
 
 import codecs
+import os
 import sys
 from difflib import get_close_matches
 from pathlib import Path
@@ -64,7 +65,7 @@ def _checked(parameter: click.Parameter, key: str, value: Any, path: Path, conte
     text = str(value)
     names_file = isinstance(parameter.type, click.Path) or (key in _MODEL_KEYS and text.endswith(".ecgm"))
     if names_file and text != "-":
-        text = str(path.parent / Path(text).expanduser())
+        text = str(path.parent / os.path.expanduser(text))  # noqa: PTH111 (pathlib raises for an unknown user)
     try:
         return parameter.type.convert(text, parameter, context)
     except click.BadParameter as error:

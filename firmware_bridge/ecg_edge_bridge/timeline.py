@@ -37,7 +37,8 @@ class Timeline:
     @property
     def is_replay(self) -> bool:
         """Whether samples come faster than a live device could send them."""
-        return self.position / self._rate > REPLAY_RATIO * (self._arrived - self._began) + SILENCE_SECONDS
+        seconds = (self.position - self._issued) / self._rate
+        return seconds > REPLAY_RATIO * (self._arrived - self._began) + SILENCE_SECONDS
 
     @property
     def in_gap(self) -> bool:

@@ -14,6 +14,7 @@ from ecg_edge_bridge.commands.options import (
     jsonl_option,
     stopping_on_signals,
     web_option,
+    web_token_option,
 )
 from ecg_edge_bridge.commands.simulate import generated_scene, new_encoder
 
@@ -29,6 +30,7 @@ _SPEED = 5.0
 @duration_option
 @jsonl_option
 @web_option
+@web_token_option
 @model_options
 def command(
     speed: float | None,
@@ -36,6 +38,7 @@ def command(
     duration: float | None,
     jsonl: str | None,
     web: str | None,
+    web_token: str | None,
     **models: str | None,
 ) -> None:
     """Run the whole path on a simulated front-end; needs no hardware, data or network.
@@ -50,7 +53,7 @@ def command(
         from ecg_edge_bridge.detection import Request
         from ecg_edge_bridge.simulator import Simulator
 
-        add_outputs(monitor, jsonl, web, simulated=True)
+        add_outputs(monitor, jsonl, web, web_token, simulated=True)
         monitor.note("This signal is simulated: sinus rhythm, ventricular beats, a lead coming off, then AF.")
         monitor.note(
             f"It plays at {speed:g}x real time through a virtual port. The labels come from the models."

@@ -16,6 +16,7 @@ from ecg_edge_bridge.commands.options import (
     jsonl_option,
     stopping_on_signals,
     web_option,
+    web_token_option,
 )
 from ecg_edge_bridge.settings import apply_settings
 
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from ecg_edge_bridge.monitor import Monitor
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
-_TOKEN_VARIABLE = "ECG_EDGE_WEB_TOKEN"
 
 
 def new_monitor(jsonl: str | None, *, quiet: bool = False) -> "Monitor":
@@ -35,11 +35,13 @@ def new_monitor(jsonl: str | None, *, quiet: bool = False) -> "Monitor":
     return Monitor(None if quiet else STANDARD_ERROR if jsonl == "-" else STANDARD_OUTPUT)
 
 
-def add_outputs(monitor: "Monitor", jsonl: str | None, web: str | None, *, simulated: bool = False) -> None:
+def add_outputs(
+    monitor: "Monitor", jsonl: str | None, web: str | None, token: str | None, *, simulated: bool = False
+) -> None:
     if web:
         from ecg_edge_bridge.web import WebView
 
-        monitor.web = WebView(web, token=os.environ.get(_TOKEN_VARIABLE) or None, simulated=simulated)
+        monitor.web = WebView(web, token=token, simulated=simulated)
         monitor.note(f"the bedside page is at {monitor.web.url}")
     if jsonl:
         from ecg_edge_bridge.outputs.jsonl import JsonLines
@@ -73,6 +75,7 @@ def add_outputs(monitor: "Monitor", jsonl: str | None, web: str | None, *, simul
 @click.option("--mqtt-ca", type=_FILE, help="The certificate to trust. Default: the system's.")
 @click.option("--mqtt-cert", type=_FILE, help="A client certificate and its key, in one PEM file.")
 @web_option
+@web_token_option
 @click.option("--quiet", is_flag=True, help="Show no live view.")
 @model_options
 @click.option(
@@ -99,6 +102,7 @@ def command(
     mqtt_ca: Path | None,
     mqtt_cert: Path | None,
     web: str | None,
+    web_token: str | None,
     quiet: bool,
     **models: str | None,
 ) -> None:
@@ -132,6 +136,6 @@ def command(
             from ecg_edge_bridge.outputs.recorder import Recorder
 
             monitor.add(Recorder(record, rotate, monitor.note))
-        add_outputs(monitor, jsonl, web)
+        add_outputs(monitor, jsonl, web, web_token)
         request = Request(port, protocol, baud, rate, channel)
         monitor.run(request, duration=duration, reconnect=reconnect, **models)

@@ -30,6 +30,13 @@ jsonl_option = click.option(
     "--jsonl", type=click.Path(allow_dash=True), help="Append events as JSON lines; - is standard output."
 )
 web_option = click.option("--web", metavar="[HOST:]PORT", help="Serve the bedside page.")
+web_token_option = click.option(
+    "--web-token",
+    metavar="TEXT",
+    envvar="ECG_EDGE_WEB_TOKEN",
+    show_envvar=True,
+    help="What a viewer of the page must present. Default: none on loopback, else a random one.",
+)
 duration_option = click.option(
     "--duration", type=Positive(), metavar="SECONDS", help="Stop after this much signal, gaps included."
 )

@@ -3,6 +3,7 @@
 import os
 import select
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 from ecg_edge.errors import InputError
@@ -38,7 +39,13 @@ class JsonLines(Output):
                 ) from error
 
     def _open(self) -> int:
-        return os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+        descriptor = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)
+        if size := os.fstat(descriptor).st_size:
+            with suppress(OSError), Path(self._path).open("rb") as file:
+                file.seek(size - 1)
+                if file.read(1) != b"\n":  # a power cut tore the last line
+                    os.write(descriptor, b"\n")
+        return descriptor
 
     def write(self, items: list[Event]) -> None:
         if self._descriptor is None:

@@ -9,7 +9,7 @@ from ecg_edge_bridge.protocols.base import Block, Floats
 _HISTORY = 2048  # samples: at least two beats at the highest rate that a board uses
 _MIN_HISTORY = 256
 _REACH = 2
-_SHARPER_ON_A_CLEAN_LINK, _SHARPER_ON_A_FAULTY_LINK = 10.0, 2.0  # times the sharpest bend in the history
+_SHARPER_ON_A_CLEAN_LINK, _SHARPER_ON_A_FAULTY_LINK = 20.0, 2.0  # times the sharpest bend in the history
 _SHARPER_THAN_NEIGHBOURS = 4.0
 
 

@@ -1,0 +1,141 @@
+import errno
+import os
+from datetime import datetime
+
+import numpy as np
+import pytest
+import wfdb
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ecg_edge.errors import InputError
+from ecg_edge.events import BeatEvent, RhythmEvent, SignalEvent
+from ecg_edge.readers import read
+from ecg_edge_bridge.outputs import recorder as recorder_module
+from ecg_edge_bridge.outputs.outlet import Status, Update
+from ecg_edge_bridge.outputs.recorder import Recorder
+from ecg_edge_bridge.protocols import Block
+from ecg_edge_bridge.stream import StreamInfo
+
+RATE, NOON = 100, 1_800_014_400.25
+TEXT = StreamInfo("port", "text", "column 0", RATE)
+RAMP = np.arange(1000.0)
+
+
+def update(samples, position=0, *, info=TEXT, events=(), lost=0, lead_off=False):
+    block = Block(lost, np.array(samples, float), np.full(len(samples), lead_off))
+    return Update(info, Status(), events, [block], position, NOON + position / RATE)
+
+
+def beat(time, label="N"):
+    return BeatEvent(time, label, 0.9, None)
+
+
+def records(folder):
+    return [str(header.with_suffix("")) for header in sorted(folder.glob("*.hea"))]
+
+
+def signal(name):
+    return wfdb.rdrecord(name).p_signal[:, 0]
+
+
+def record(folder, *updates, rotate=3600):
+    recorder = Recorder(folder, rotate, print)
+    for each in updates:
+        recorder.write([each])
+    recorder.close()
+    return records(folder)
+
+
+@pytest.mark.parametrize(("bits", "peak"), [(16, 32767), (24, 2**23 - 1)])
+def test_counts_are_kept_exactly_with_scale_rate_and_time(tmp_path, bits, peak):
+    info = StreamInfo("port", "cyton", "CH1\n# <b>", 513.625, 0.00002235, bits)
+    (name,) = record(tmp_path, update([peak, -peak], info=info), update([5], 2, info=info))
+    digital = wfdb.rdrecord(name, physical=False)
+    assert digital.d_signal[:, 0].tolist() == [peak, -peak, 5]
+    assert (digital.fs, digital.units, digital.checksum, digital.sig_name) == (
+        513.625,
+        ["mV"],
+        [5],
+        ["ECG CH1__ _b_"],
+    )
+    assert digital.base_datetime == datetime(2027, 1, 15, 12, 0, 0, 250_000)
+    assert_allclose(signal(name), np.array([peak, -peak, 5]) * 0.00002235)
+    assert_allclose(read(name).samples, signal(name))
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e-3, 1, 1e4])
+def test_text_in_any_unit_is_kept(tmp_path, scale):
+    (name,) = record(tmp_path, update((RAMP - 300) * scale))
+    assert_allclose(signal(name), (RAMP - 300) * scale, atol=1e-6 * scale)
+
+
+def test_a_value_beyond_the_gain_starts_a_new_record_rather_than_clip(tmp_path):
+    names = record(tmp_path, update([0.001, 0.002]), update([1023], 2))
+    assert [signal(name).tolist() for name in names] == [[0.001, 0.002], [1023]]
+
+
+def test_losses_and_lead_off_are_invalid_samples_in_their_place(tmp_path):
+    (name,) = record(
+        tmp_path, update([1]), update([2], 1, lost=2), update([3], 4, lead_off=True), update([4], 5)
+    )
+    assert_array_equal(signal(name), [1, np.nan, np.nan, 2, np.nan, 4])
+
+
+def test_records_rotate_and_late_events_go_to_the_record_that_they_belong_to(tmp_path):
+    first = update(RAMP[:450], events=[SignalEvent(0, "ok"), beat(1), beat(3)])
+    second = update(RAMP[450:], 450, events=[beat(3.9, "V"), beat(4), beat(9), RhythmEvent(2, "AF", 0.9)])
+    names = record(tmp_path, first, second, rotate=4)
+    assert_array_equal(np.concatenate([signal(name) for name in names]), RAMP)
+    assert [wfdb.rdheader(name).sig_len for name in names] == [400, 400, 200]
+    notes = [wfdb.rdann(name, "atr") for name in names]
+    assert [list(zip(each.sample, each.symbol, strict=True)) for each in notes] == [
+        [(0, "~"), (100, "N"), (200, "+"), (300, "N"), (390, "V")],
+        [(0, "~"), (0, "N"), (0, "+")],
+        [(0, "~"), (0, "+"), (100, "N")],
+    ]
+
+
+def test_the_files_are_a_whole_record_after_every_write(tmp_path):
+    recorder = Recorder(tmp_path, 3600, print)
+    for step in range(15):
+        recorder.write([update(RAMP, 1000 * step, events=[beat(10 * step + 1)] * bool(step))])
+        (name,) = records(tmp_path)
+        assert len(signal(name)) == 1000 * (step + 1)
+        assert wfdb.rdann(name, "atr").sample.tolist() == [1000 * n + 100 for n in range(1, step + 1)]
+    recorder.close()
+
+
+def test_a_restart_in_the_same_second_never_overwrites(tmp_path):
+    for value in (1, 2, 3):
+        names = record(tmp_path, update([value]))
+    assert [signal(name).tolist() for name in names] == [[1], [2], [3]]
+
+
+def test_a_full_disk_warns_once_keeps_what_was_written_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(recorder_module, "_RETRY_SECONDS", 1e-9)
+    recorder, pwrite = Recorder(tmp_path, 3600, (notes := []).append), os.pwrite
+
+    def full(file, data, offset):
+        room = os.fstat(file).st_size - offset
+        if room <= 0:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return pwrite(file, data[:room], offset)
+
+    recorder.write([update(RAMP, events=[beat(1)])])
+    monkeypatch.setattr(os, "pwrite", full)
+    for position in (1000, 2000, 3000):
+        recorder.write([update(RAMP, position, events=[beat(position / RATE - 1)])])
+    monkeypatch.setattr(os, "pwrite", pwrite)
+    recorder.write([update(RAMP, 4000, events=[beat(41)])])
+    recorder.close()
+    assert [len(signal(name)) for name in records(tmp_path)] == [1000, 1000]
+    assert [wfdb.rdann(name, "atr").sample.tolist() for name in records(tmp_path)] == [[100], [100]]
+    assert (recorder.dropped, len(list(tmp_path.iterdir()))) == (3000, 6)
+    assert len(notes) == 2
+    assert "No space left" in notes[0]
+
+
+def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="cannot record"):
+        Recorder(tmp_path / "file", 60, print)
