@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ecg_edge.events import PatternEvent
 
-PAUSE_SECONDS = 3.0
+PAUSE_SECONDS = 2.5
 
 _REPEATS = 3  # ectopic beats that make a run, bigeminy or trigeminy
 _HISTORY = 16  # beats: the furthest that any pattern looks back

@@ -83,14 +83,14 @@ def test_a_rate_that_hovers_at_a_threshold_is_one_episode(label, rates):
 def test_a_pause_is_reported_once_while_it_lasts_and_ends_other_patterns():
     tracker = PatternTracker()
     tracker.push(*beats("NVVV"))
-    assert tracker.silence(5.9) == []
-    assert tracker.silence(6.2) == [PatternEvent(1, 3, "ventricular_run"), PatternEvent(3, 6, "pause", True)]
+    assert tracker.silence(5.4) == []
+    assert tracker.silence(5.7) == [PatternEvent(1, 3, "ventricular_run"), PatternEvent(3, 5.5, "pause", True)]
     assert tracker.silence(8) == []
     assert tracker.push([9.12345], ["N"], [6.12345]) == [(0, PatternEvent(3, 9.123, "pause"))]
 
 
 def test_the_next_beat_alone_reveals_a_pause():
-    assert finished("NNNN", [1, 2.99, 3, 1]) == [("pause", 2.99, 5.99)]
+    assert finished("NNNN", [1, 2.49, 2.5, 1]) == [("pause", 2.49, 4.99)]
 
 
 def test_a_break_ends_a_pause_and_is_not_one_itself():
