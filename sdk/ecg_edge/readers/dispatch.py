@@ -20,7 +20,7 @@ from ecg_edge.readers.text import read_text
 from ecg_edge.readers.wfdb_record import find_header, find_owner, read_wfdb
 from ecg_edge.readers.xlsx import copy_sheet_to_text
 
-STANDARD_INPUT = "-"
+STANDARD_STREAM = "-"
 _UNSUPPORTED = {
     b"\x1f\x8b": "it is compressed with gzip: unpack it first",
     b"\xd0\xcf\x11\xe0": "it is an old .xls workbook, or has a password: save it as .xlsx or CSV",
@@ -43,22 +43,35 @@ def read(
     rate = None if sampling_rate is None else check_rate(sampling_rate)
     name = os.fspath(path)
     with errors_naming(name):
-        if name != STANDARD_INPUT and (header := find_header(Path(name))):
+        if name != STANDARD_STREAM and (header := locate_record(Path(name))):
             return read_wfdb(header, name=name, sampling_rate=rate, channel=channel)
     return read_with(lambda file: _read_file(file, name, rate, channel), name)
+
+
+def locate_record(path: Path) -> Path | None:
+    """The header of the WFDB record that `path` names or belongs to, if any."""
+    may_be_signal_file = path.suffix.lower() in (".dat", ".mat") and path.is_file()
+    return find_header(path) or (find_owner(path) if may_be_signal_file else None)
+
+
+def is_stream(name: str) -> bool:
+    try:
+        return name == STANDARD_STREAM or Path(name).is_fifo()
+    except OSError:  # reading it will say what is wrong
+        return False
 
 
 def read_with(reader: Callable[[Path], Recording], name: str) -> Recording:
     """Give `reader` a regular file: a pipe is copied to one, since a recording is read more than once."""
     with errors_naming(name):
         path = Path(name)
-        if name != STANDARD_INPUT and not path.is_fifo():
+        if not is_stream(name):
             _check_file(path)
             recording = reader(path)
             return replace(recording, name=name, files=recording.files or (path,))
         scratch = _Scratch()
         with scratch.path.open("wb") as copy:
-            if name != STANDARD_INPUT:
+            if name != STANDARD_STREAM:
                 with path.open("rb") as pipe:
                     shutil.copyfileobj(pipe, copy)
             elif sys.stdin is None or sys.stdin.isatty():
@@ -92,8 +105,6 @@ def _read_file(path: Path, name: str, sampling_rate: float | None, channel: Chan
         recording = read_text(scratch.path, name=name, sampling_rate=sampling_rate, channel=channel)
         recording.notes.insert(0, sheet)
         return scratch.kept_by(recording)
-    if path.suffix.lower() in (".dat", ".mat") and (header := find_owner(path)):
-        return read_wfdb(header, name=name, sampling_rate=sampling_rate, channel=channel)
     reader = read_npy if head.startswith(b"\x93NUMPY") else read_edf if is_edf(head) else read_text
     return reader(path, name=name, sampling_rate=sampling_rate, channel=channel)
 

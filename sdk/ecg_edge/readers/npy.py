@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tokenize import TokenError
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def read_npy(path: Path, *, name: str, sampling_rate: float | None, channel: Cha
         step = max(1, min(BLOCK_SAMPLES, READ_BYTES // (width * dtype.itemsize)))
         with path.open("rb") as file:
 
-            def items(first: int, count: int) -> Samples:
+            def items(first: int, count: int) -> Any:
                 file.seek(offset + first * dtype.itemsize)
                 return np.frombuffer(file.read(count * dtype.itemsize), dtype)
 

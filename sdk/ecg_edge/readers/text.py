@@ -65,7 +65,13 @@ def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
     if layout.tag:
         notes.append(f"rows marked {layout.tag[1]!r} are the ECG")
         channel = None if str(channel).casefold() == layout.tag[1].casefold() else channel
-    return read_table(table, name=name, sampling_rate=sampling_rate, channel=channel)
+    recording = read_table(table, name=name, sampling_rate=sampling_rate, channel=channel)
+    if any(
+        column.may_be_grouped and table.label(i) == recording.channel
+        for i, column in enumerate(layout.columns)
+    ):
+        notes.append("values like 2.044 are read as decimals; if they are thousands, only the scale is off")
+    return recording
 
 
 def _has_header(layout: Layout) -> bool:

@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from datetime import date, datetime, timedelta, timezone
 from functools import lru_cache
@@ -17,13 +18,19 @@ _LOST = re.compile(
     r"|!+|-+|\?+|\.|—|[+-]?(nan|inf(inity)?|ovf)|n/?a|n\.a\.|<na>|null|none|nil|#[a-z/0]+[!?]?"
 )
 _NUMBER = re.compile(
-    r"([+-]?)(\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?|\d+(?:[.,]\d+)*\.?|[.,]\d+)([eE][+-]?\d+)? ?(?:[mµμun]?[Vs])?"
+    r"([+-]?)(\d{1,3}(?:[ '’]\d{3})+(?:[.,]\d+)?|\d+(?:[.,]\d+)*\.?|[.,]\d+)"
+    r"([eE][+-]?\d+)? ?(?:[mµμun]?[Vs])?"
 )
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*")
-_DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?"
+_ACCOUNTING_NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
+_DATE = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?"
+    r"|\d\d?[- ][^\W\d]{3,9}[- ]\d{4}|[^\W\d]{3,9} \d\d?,? \d{4}"
+)
 _STAMP = re.compile(
     rf"(?:(?P<date>{_DATE})(?:[T_]|,? +))?(?P<clock>(?:\d{{1,4}}:)?\d{{1,4}}:\d\d?)(?:[.,](?P<fraction>\d+))?"
-    rf"(?::(?P<millis>\d{{3}}))? ?(?P<half>[AaPp][Mm])? ?(?P<zone>Z|UTC|[+-]\d\d:?\d\d)?(?: (?P<after>{_DATE}))?"
+    rf"(?::(?P<millis>\d{{3}}))? ?(?P<half>[AaPp][Mm])? ?(?P<zone>Z|UTC|[+-]\d\d:?\d\d)?"
+    rf"(?: (?P<after>{_DATE}))?"
 )
 _PADDING = " \t\"'[]"
 
@@ -49,7 +56,11 @@ def parse_number(cell: str, grouping: str = "") -> float | None:
     text = bare(cell)
     if len(text) > MAX_CELL:
         return None
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text)
     if not (match := _NUMBER.fullmatch(text)):
+        if negative := _ACCOUNTING_NEGATIVE.fullmatch(text):
+            return parse_number(f"-{negative[1] or negative[2]}", grouping)
         return math.nan if _LOST.fullmatch(text.lower()) else None
     sign, digits, exponent = match.groups("")
     digits = digits.replace(" ", "").replace("'", "").replace("’", "")
@@ -77,6 +88,12 @@ def find_grouping(cells: Sequence[str]) -> str:
     if not all(_GROUPED.fullmatch(cell) for cell in marked) or max(plain, default=0) < 100:
         return ""
     return ".," if len(plain) > 1 and (not marked or max(plain) < 1000) else ""
+
+
+def may_be_grouped(cells: Sequence[str]) -> bool:
+    """Whether every number is like 2,044, which is a whole number in some countries."""
+    numbers = [bare(cell) for cell in cells if is_number(cell)]
+    return bool(numbers) and all(_GROUPED.fullmatch(cell) for cell in numbers)
 
 
 def parse_stamp(cell: str) -> float | None:

@@ -19,8 +19,10 @@ _PREFIX = re.compile(
     rf"|({_CLOCK}(?:\.\d{{1,9}})?) +(?![AaPp][Mm]\b|UTC|[+-]\d\d:?\d\d[,;\t]|[ ,;|\t]|\d+/\d+/))"
     r" *"
 )
+_WHOLE_STAMP = re.compile(rf"{_CLOCK}[.,]\d+\S*|\S*[T ]\d\d:\d\d:\d\d")
 _LABELLED = re.compile(
-    r"""(?<![\w.])([^\W\d][\w ]{0,40}?(?: ?[(\[][^()\[\]]{1,12}[)\]])?)["']? ?[:=]\s{0,8}"""
+    r"""(?<![\w.])(?![^:=]{0,40} \d\d?:\d\d:\d\d)"""  # not the month in a date
+    r"""([^\W\d][\w ]{0,40}?(?: ?[(\[][^()\[\]]{1,12}[)\]])?)["']? ?[:=]\s{0,8}"""
     r"""("[^"]{0,40}"|[+-]?\d+,\d+(?=$|[;\s])|[^\s,;|}]{0,64})"""
 )
 _COMMA_DECIMAL = re.compile(r"([+-]?(?:\d{1,20}|[1-9]\d{0,2}\.\d{3}))(?:,(\d{1,20})([eE][+-]?\d+)?)?")
@@ -34,7 +36,7 @@ _TRAILING = " \t;,|"
 
 @dataclass(frozen=True)
 class Dialect:
-    """With `has_prefix`, cell 0 is a terminal's time stamp. `labels` name the cells of lines like `ecg:512`."""
+    """With `has_prefix`, cell 0 is a terminal's time stamp. `labels` name the cells in `ecg:512,hr:70`."""
 
     delimiter: str = ""
     has_prefix: bool = False
@@ -98,7 +100,7 @@ def _labelled_cells(text: str) -> dict[str, str]:
 
 def _share_of_values(line: str, delimiter: str) -> float:
     cells = split_cells(line, delimiter)[:64]
-    if not any(map(is_number, cells)):
+    if not any(map(is_number, cells)) or (delimiter == ":" and _WHOLE_STAMP.fullmatch(line)):
         return 0.0
     return sum(parse_number(cell) is not None or parse_stamp(cell) is not None for cell in cells) / len(cells)
 

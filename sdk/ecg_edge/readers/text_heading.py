@@ -1,4 +1,4 @@
-"""What the lines above the rows say: the rate, unit, lead and start, as in Apple Watch and OpenSignals files."""
+"""The rate, unit, lead and start that lines above the rows state, as Apple Watch and OpenSignals do."""
 
 import json
 import re
@@ -18,13 +18,13 @@ _HERTZ = re.compile(r"k?hz|her[tc]?z|herc\w*|hertsi\w*|sps|гц|герц|赫[兹
 _INTERVAL = re.compile(r"sampl\w* (interval|period)|^(interval|dt|delta [tx])\b|abtastintervall")
 _NOT_THE_RATE = re.compile(r"filt|notch|mains|power|pass|cut ?off|band|hum\b|netz|\b[hl]pf?\b|baud|фильтр")
 _NOT_THE_START = re.compile(r"birth|geburt|naissance|nacimiento|export|print|\b(end|stop)")
-_UNIT_SETTING = re.compile(r"""units?["']?\s*[:=]\s*["']?(\w+)""", re.IGNORECASE)
+_UNIT_SETTING = re.compile(r"""(?:^\W*|ecg.?|[;,] ?)units?["']?\s*[:=,;\t]\s*["']?(\w+)""", re.IGNORECASE)
 _MAINS_HZ = (50.0, 60.0)
 _MAX_LINE = 1000
 
 
 def stated_rate(lines: Sequence[str]) -> tuple[float, bool] | None:
-    """The rate, and whether the file calls it so. Apple translates that label, so a lone figure in Hz counts."""
+    """The rate, and whether it is labelled so. Apple translates the label, so a lone figure in Hz counts."""
     explicit, others = [], []
     for line in lines:
         previous_end = 0
@@ -57,7 +57,7 @@ def stated_rate(lines: Sequence[str]) -> tuple[float, bool] | None:
 
 
 def stated_unit(lines: Sequence[str]) -> str | None:
-    """From a line like `Unit,µV` in any language. A figure on the line, as in `10 mm/mV`, makes it a setting."""
+    """From a line like `Unit,µV` in any language. A line with a figure, as in `10 mm/mV`, is a setting."""
     for line in lines:
         setting = _UNIT_SETTING.search(line[:_MAX_LINE])
         text = setting[1] if setting else "" if re.search(r"[\d/]", line) else line

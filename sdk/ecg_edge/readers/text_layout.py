@@ -1,9 +1,9 @@
-"""What the start of a text file shows: where its rows begin, what its columns hold and what they are called."""
+"""What the start of a text file shows: where its rows begin, and what its columns hold and are called."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, zip_longest
 
 from ecg_edge.errors import InputError
@@ -15,6 +15,7 @@ from ecg_edge.readers.text_cells import (
     bare,
     find_grouping,
     is_number,
+    may_be_grouped,
     parse_number,
     parse_stamp,
     split_cells,
@@ -27,6 +28,7 @@ _SAMPLE_CHARACTERS = 1 << 17
 _HEADER_SEARCH_LINES = 6
 _MAX_STRAY_ROWS = 3
 _MAX_TAGS = 16
+_RULE = re.compile(r'[-",;|\s]+')  # under a header, where it is no row of lost samples
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Column:
     kind: str
     grouping: str = ""
     is_sparse: bool = False
+    may_be_grouped: bool = False
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ def detect_layout(lines: Sequence[str], channel: Channel) -> Layout:
         names = _find_names(lines[:start], dialect, columns)
     names += [""] * (len(columns) - len(names))
     columns += [Column("", NUMBER, is_sparse=True)] * (len(names) - len(columns))
-    named = (Column(name, c.kind, c.grouping, c.is_sparse) for name, c in zip(names, columns, strict=True))
+    named = (replace(column, name=name) for name, column in zip(names, columns, strict=True))
     return Layout(dialect, tuple(named), start, tag)
 
 
@@ -99,7 +102,7 @@ def _describe(cells: Sequence[str]) -> Column:
     numbers = sum(map(is_number, filled))
     if sum(parse_number(cell) is None for cell in filled) > numbers * (1 if is_sparse else 2):
         return Column("", WORDS, is_sparse=is_sparse)
-    return Column("", NUMBER, find_grouping(filled), is_sparse)
+    return Column("", NUMBER, find_grouping(filled), is_sparse, may_be_grouped(filled))
 
 
 def _find_tag(rows: Sequence[Sequence[str]], channel: Channel) -> tuple[int, str] | None:
@@ -152,6 +155,8 @@ def _find_start(
                 break
         elif rows and not (tag or dialect.labels or vocabulary.is_heart_rate(line)) and _is_heading(line):
             rows.clear()
+    if len(rows) > 1 and _RULE.fullmatch(lines[rows[0]]) and not _RULE.fullmatch(lines[rows[1]]):
+        return rows[1]
     return rows[0] if rows else 0
 
 

@@ -203,7 +203,7 @@ class RowParser:
             raise InputError(f"its rows change their form at {self._first_bad}: split the file there")
 
     def _is_torn(self, line: str, row: Samples, lines: Sequence[str], rows: Samples) -> bool:
-        """Whether the line at an edge is part of a row. `lines` and `rows` are its neighbours, nearest first."""
+        """Whether a first or last line is cut. `lines` and `rows` are its neighbours, nearest first."""
         if self._subject is None or len(rows) < _MIN_CONTEXT or not lines or len(line) >= len(lines[0]):
             return False
         value, values = row[int(self._is_timed)], rows[:2000, int(self._is_timed)]

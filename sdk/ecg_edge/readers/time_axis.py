@@ -115,7 +115,7 @@ def _find_gaps(steps: Samples, clock: Clock, start: int, stop: int) -> Samples:
     """Samples lost before each row from `start` to `stop`, or `_RESTART`. Takes them out of `steps`."""
     lost = np.zeros(len(steps))
     routine = clock.routine_step
-    for row in start + np.flatnonzero(steps[start : stop + 1] < -0.5 * routine):
+    for row in (start + np.flatnonzero(steps[start : stop + 1] < -0.5 * routine)).tolist():
         other = max((row - 1, min(row + 1, len(steps) - 1)), key=steps.__getitem__)
         total = steps[row] + steps[other]
         if steps[other] > routine and abs(total) <= 3 * routine:  # one wrong stamp
@@ -124,7 +124,7 @@ def _find_gaps(steps: Samples, clock: Clock, start: int, stop: int) -> Samples:
             wrapped = (steps[row] + wrap / clock.period for wrap in _WRAPS)
             step = next((step for step in wrapped if -routine < step < 3 * routine), None)
             steps[row], lost[row] = (1.0, _RESTART) if step is None else (step, 0.0)
-    for row in start + np.flatnonzero(steps[start:stop] > _GAP_FACTOR * routine):
+    for row in (start + np.flatnonzero(steps[start:stop] > _GAP_FACTOR * routine)).tolist():
         # How late each neighbour is, against the row before this one; the least late are the most exact.
         after = np.cumsum(steps[row : row + _CONTEXT_ROWS] - 1).min()
         earlier = steps[max(1, row - _CONTEXT_ROWS) : row][::-1]
@@ -157,7 +157,7 @@ def place_samples(
             stop, lost[-1] = stop - 1, 0
         if is_strict:
             _check_pace(steps[history:stop], values[history:stop], clock, rate, position)
-        for row in np.flatnonzero(lost):
+        for row in np.flatnonzero(lost).tolist():
             yield values[history:row]
             count = round(rate) if lost[row] == _RESTART else int(lost[row])
             position += row - history

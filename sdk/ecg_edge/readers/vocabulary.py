@@ -59,7 +59,7 @@ def words(name: str) -> str:
 def voltage_unit(name: str) -> str | None:
     """V, mV, µV or nV, if `name` ends in such a unit or has one in brackets."""
     for text in (*re.findall(r"[(\[]([^()\[\]]*)[)\]]", name[:_MAX_NAME]), name):
-        *before, last = words(text).split() or [""]
+        *before, last = re.sub(r"\b(m|u|μ|milli|micro) (?=v(olts?)?$)", r"\1", words(text)).split() or [""]
         is_scaled = bool(before) and before[-1].isdigit() and text is not name  # as in "(0.1 mV)"
         has_lost_prefix = re.search(r"[^\x00-\x7f\w（]V", text)  # a µ in the wrong code page
         if is_scaled or (last == "v" and (before == ["lead"] or has_lost_prefix)):

@@ -45,7 +45,8 @@ def saved(write):
 SEEDS = {
     "table.csv": b"# fs=250\ntime,ecg\n" + "".join(f"{i / 250},{v}\n" for i, v in enumerate(VALUES)).encode(),
     "monitor.txt": "".join(f"10:00:0{i / 250:.3f} -> ECG:{v}\n" for i, v in enumerate(VALUES)).encode(),
-    "device.txt": b'# {"a": {"column": ["A1"], "label": ["A1"], "sensor": ["ECG"], "sampling rate": 100}}\n1\n2\n',
+    "device.txt": b'# {"a": {"column": ["A1"], "label": ["A1"], "sensor": ["ECG"], '
+    b'"sampling rate": 100}}\n1\n2\n',
     "rec.hea": b"rec 2 250 100 10:00:00 01/02/2024\nrec.dat 212x1:0+0 200(0)/mV 12 0 0 0 0 II\nrec.dat 212\n",
     "all.hea": b"all/3 1 250 30\none 10\n~ 10\none 10\n",
     "a.npy": saved(lambda file: np.save(file, np.column_stack([np.arange(300) / 250, VALUES]))),

@@ -1,3 +1,4 @@
+import re
 from datetime import datetime, timedelta, timezone
 
 import numpy as np
@@ -50,6 +51,10 @@ WITHOUT_RATE = {
     "scientific": (rows("{v:.6E}"), MILLIVOLTS),
     "scientific with commas": (commas(rows("{v:.6e}")), MILLIVOLTS),
     "unicode minus": (rows("{v}").replace("-", "−"), MILLIVOLTS),
+    "accounting negatives": (re.sub(r"-(.*)", r"(\1)", rows("{v}")), MILLIVOLTS),
+    "trailing minus": (re.sub(r"-(.*)", r"\1-", rows("{v}")), MILLIVOLTS),
+    "full-width digits": (rows("{v}").replace("0.", "０．"), MILLIVOLTS),
+    "rule under the header": (rows("{n},{c}", "a,ecg\n-,-\n"), COUNTS),
     "unit after each value": (rows("{v} mV"), MILLIVOLTS),
     "trailing delimiter": (rows("{c},"), COUNTS),
     "trailing semicolon": (commas(rows("{v};")), MILLIVOLTS),
@@ -114,6 +119,7 @@ WITH_RATE = {
     "unknown language": (rows("{s};{n};{v}", "wakati;kelele;moyo\n"), MILLIVOLTS),
     "ISO dates": (rows("{d:%Y-%m-%dT%H:%M:%S.%f}+01:00,{v}", "when,value\n"), MILLIVOLTS),
     "day-first dates": (commas(rows("{d:%d/%m/%Y %H:%M:%S.%f};{v}")), MILLIVOLTS),
+    "month names": (rows("{d:%d %b %Y %H:%M:%S.%f},{c}", "timestamp,ecg\n"), COUNTS),
     "twelve-hour dates": (rows("{d:%m/%d/%Y %I:%M:%S.%f %p},{v}"), MILLIVOLTS),
     "date and time apart": (rows("{d:%Y-%m-%d},{d:%H:%M:%S.%f},{c}", "date,time,adc\n"), COUNTS),
     "whole-second stamps": (rows("{d:%Y-%m-%d %H:%M:%S},{c}"), COUNTS),
@@ -185,6 +191,7 @@ def test_names_and_units_survive_any_encoding(read_text, encoding, header):
         ("t,ECG (V)", 1000),
         ("t,ecg_mV", 1),
         ("t,ecgmV", 1),
+        ("t,Ecg (M V)", 1),
         ("t,ECG [uV]", 0.001),
         ("t,ECG\ns,mV", 1),
         ("Units: microvolts\nt,ECG", 0.001),
@@ -229,8 +236,10 @@ def test_a_run_of_empty_cells_in_one_column_is_a_gap(read_text):
 @pytest.mark.parametrize(
     "heading",
     [
-        "Name,\nRecorded Date,2024-03-01 10:00:00 +0100\nSample Rate,513.625 hertz\n\n\nLead,Lead I\nUnit,µV\n\n",
-        'Name,\nAufzeichnungsdatum,2024-03-01 10:00:00 +0100\nMessrate,"513,625 Hertz"\n\nAbleitung,Ableitung I\nEinheit,µV\n',
+        "Name,\nRecorded Date,2024-03-01 10:00:00 +0100\n"
+        "Sample Rate,513.625 hertz\n\n\nLead,Lead I\nUnit,µV\n\n",
+        "Name,\nAufzeichnungsdatum,2024-03-01 10:00:00 +0100\n"
+        'Messrate,"513,625 Hertz"\n\nAbleitung,Ableitung I\nEinheit,µV\n',
         "Nimi,\nPäivä,2024-03-01 10:00:00 +0100\nVersio,1.90\nNäytetaajuus,513,625 hertsiä\n\nYksikkö,µV\n\n",
         "名前,\n記録日,2024-03-01 10:00:00 +0100\nサンプルレート,513.625ヘルツ\n\n単位,µV\n\n",
     ],
@@ -258,7 +267,8 @@ def test_opensignals_names_the_ecg_column(read_text):
 def test_a_polar_log_is_timed_by_the_sensor_not_the_phone(read_text):
     header = "Phone timestamp;sensor timestamp [ns];timestamp [ms];ecg [uV]\n"
     lines = (
-        f"{START + timedelta(seconds=i // 73 * 0.57):%Y-%m-%dT%H:%M:%S.%f};{6 * 10**17 + i * 7692308};{i * 7.692308};{c}\n"
+        f"{START + timedelta(seconds=i // 73 * 0.57):%Y-%m-%dT%H:%M:%S.%f};"
+        f"{6 * 10**17 + i * 7692308};{i * 7.692308};{c}\n"
         for i, c in enumerate(COUNTS)
     )
     recording = read_text(header + "".join(lines))
@@ -293,6 +303,7 @@ def test_the_given_rate_overrides_the_files(read_text):
 REFUSED = {
     "empty": ("", "empty"),
     "prose": ("Dear doctor,\nsee you on Monday.\n", "no samples"),
+    "times alone": (rows("{d:%Y-%m-%dT%H:%M:%S.%f}", "timestamp\n"), "no samples"),
     "header alone": ("time,ecg\n", "no samples"),
     "rows or milliseconds": (rows("{i},{c}", "time,ecg\n"), "unit that is not stated.*--rate"),
     "two rates": (rows("{c}", "fs: 250\nsample rate: 500\n"), "250 and 500.*--rate"),

@@ -1,0 +1,117 @@
+"""`ecg-edge analyze`: files in; a summary, events, annotations and a report out."""
+
+import io
+import json
+import os
+import signal
+import sys
+from typing import TYPE_CHECKING
+
+import click
+
+from ecg_edge.commands.model_options import model_options
+from ecg_edge.errors import InputError
+from ecg_edge.events import SummaryEvent
+from ecg_edge.printable import printable
+from ecg_edge.rates import check_rate
+
+if TYPE_CHECKING:
+    from ecg_edge.commands.analyze_job import Outcome
+
+
+@click.command("analyze")
+@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
+@click.option("--rate", type=float, metavar="HZ", help="Sampling rate; overrides the file's.")
+@click.option(
+    "--channel", metavar="NAME|N", help="Name, or position from 0. Default: by name, else by quality."
+)
+@click.option("--protocol", metavar="P", help="The input is raw bytes from a serial port, in this protocol.")
+@click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON, a line for each input.")
+@click.option("--jsonl", metavar="PATH", help="Write every event, one JSON object a line.")
+@click.option("--csv", metavar="PATH", help="Write a table of the beats.")
+@click.option("--annotations", metavar="PATH", help="Write WFDB annotations, such as out/100.ann.")
+@click.option("--report", metavar="HTML", help="Write a Holter-style report in one HTML file.")
+@click.option(
+    "--jobs", "-j", type=click.IntRange(1), metavar="N", help="Inputs at once. Default: one a core."
+)
+@click.option("--quiet", "-q", is_flag=True, help="Print no progress and no notes on how a file was read.")
+@model_options
+def command(
+    inputs: tuple[str, ...],
+    rate: float | None,
+    channel: str | None,
+    protocol: str | None,
+    as_json: bool,
+    jobs: int | None,
+    quiet: bool,
+    beat_model: str | None,
+    rhythm_model: str | None,
+    backend: str | None,
+    **outputs: str | None,
+) -> int:
+    """Find the beats and the rhythm in files.
+
+    An INPUT is a WFDB record, an EDF, BDF, .npy, .xlsx or text file, or - for standard input.
+
+    An output PATH is a file, a folder, or - for standard output. With several inputs, give a folder or
+    put {name} in the path, as in --report 'out/{name}.html'.
+    """
+    from ecg_edge.commands.analyze_job import Settings
+    from ecg_edge.commands.analyze_plan import STANDARD_STREAM, plan_jobs
+    from ecg_edge.commands.analyze_pool import run_jobs
+    from ecg_edge.commands.analyze_progress import ProgressBar
+
+    wanted = {option: path for option, path in outputs.items() if path is not None}
+    on_stdout = [f"--{option}" for option, path in wanted.items() if path == STANDARD_STREAM]
+    if len(on_stdout) > 1 or (as_json and on_stdout not in ([], ["--jsonl"])):
+        clashing = " and ".join(on_stdout + ["--json"] * as_json)
+        raise InputError(f"{clashing} would share standard output: write one of them to a file")
+    rate = None if rate is None else check_rate(rate)
+    settings = Settings(rate, channel, protocol, beat_model, rhythm_model, backend)
+    planned = plan_jobs(inputs, wanted, also_read=[beat_model, rhythm_model])
+    settings.check()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    statuses = []
+    previous_handler = signal.signal(
+        signal.SIGTERM, signal.default_int_handler
+    )  # unwinds, so leaves no scraps
+    try:
+        with ProgressBar(len(planned), is_shown=not quiet) as bar:
+            for outcome in run_jobs(planned, settings, jobs or _cores(), bar.update):
+                bar.clear()
+                statuses.append(outcome.status)
+                for note in () if quiet else outcome.notes:
+                    click.echo(printable(f"{outcome.name}: {note}"), err=True)
+                if outcome.summary is None:
+                    click.echo(f"error: {printable(outcome.error)}", err=True)
+                elif not as_json:
+                    click.echo(_sentence(outcome.name, outcome.summary), err=bool(on_stdout))
+                if as_json and not on_stdout and (outcome.summary or len(inputs) > 1):
+                    click.echo(_json_line(outcome, is_named=len(inputs) > 1))
+    finally:
+        signal.signal(signal.SIGTERM, previous_handler)
+    if any(statuses) and len(statuses) > 1:
+        click.echo(f"{sum(map(bool, statuses))} of {len(statuses)} inputs failed", err=True)
+    return max(statuses)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _json_line(outcome: "Outcome", *, is_named: bool) -> str:
+    fields = outcome.summary.to_dict() if outcome.summary else {"type": "error", "message": outcome.error}
+    return json.dumps(fields | ({"input": outcome.name} if is_named else {}))
+
+
+def _sentence(name: str, summary: SummaryEvent) -> str:
+    from ecg_edge.report.wording import duration_text
+
+    rate = "no heart rate" if summary.heart_rate is None else f"{summary.heart_rate:.0f} bpm"
+    counts = ", ".join(f"{label} {count:,}" for label, count in summary.beats.items() if count)
+    beats = f"{sum(summary.beats.values()):,} beats" + (f" ({counts})" if counts else "")
+    burden = [f"AF burden {summary.af_burden:.1%}"] if summary.rhythm != "UNREADABLE" else []
+    return f"{printable(name)}: " + ", ".join(
+        [duration_text(summary.duration), summary.rhythm, rate, *burden, beats]
+    )

@@ -1,0 +1,117 @@
+"""Analysing one input as a stream: nothing here grows with its length."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import IO
+
+from ecg_edge.analyzer import Analyzer
+from ecg_edge.atomic import atomic_path
+from ecg_edge.commands.analyze_plan import Job
+from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge.event_files import WRITERS
+from ecg_edge.events import SummaryEvent
+from ecg_edge.inference import Model, load_model
+from ecg_edge.rates import CORE_RATE
+from ecg_edge.readers import Recording, read
+from ecg_edge.readers.dispatch import STANDARD_STREAM, read_with
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that are the same for every input."""
+
+    sampling_rate: float | None
+    channel: str | None
+    protocol: str | None
+    beat_model: str | None
+    rhythm_model: str | None
+    backend: str | None
+
+    def check(self) -> None:
+        """A bad model or back end is one error, not one for each input."""
+        self.analyzer(CORE_RATE)
+
+    def analyzer(self, sampling_rate: float) -> Analyzer:
+        beat, rhythm = (_model(name, self.backend) for name in (self.beat_model, self.rhythm_model))
+        return Analyzer(sampling_rate, beat_model=beat, rhythm_model=rhythm, backend=self.backend)
+
+    def open(self, name: str) -> Recording:
+        options = {"sampling_rate": self.sampling_rate, "channel": self.channel}
+        if self.protocol is None:
+            return read(name, sampling_rate=self.sampling_rate, channel=self.channel)
+        read_capture = entry_points(group="ecg_edge.capture_readers")["serial"].load()
+        return read_with(lambda path: read_capture(path, protocol=self.protocol, **options), name)
+
+
+@cache
+def _model(name: str | None, backend: str | None) -> Model | None:
+    return None if name is None else load_model(name, backend=backend)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A summary, or else an error that names the input, with its exit status."""
+
+    name: str
+    summary: SummaryEvent | None = None
+    notes: tuple[str, ...] = ()
+    error: str = ""
+    status: int = 0
+
+
+def run_job(job: Job, settings: Settings, on_progress: Callable[[float], object]) -> Outcome:
+    """`on_progress` gets the fraction done. An input that fails leaves its outputs as they were."""
+    try:
+        recording = settings.open(job.name)
+        return Outcome(job.name, _analyze(job, recording, settings, on_progress), tuple(recording.notes))
+    except BrokenPipeError:
+        raise
+    except EcgEdgeError as error:
+        message, status = str(error), error.exit_status
+    except OSError as error:
+        message, status = f"cannot write its output: {error.strerror or error}", 1
+    except Exception as error:  # whatever one input does, the others must go on
+        message, status = f"unexpected {error!r}: please report this, with the file", 1
+    return Outcome(job.name, error=f"{job.name}: {message.removeprefix(f'{job.name}: ')}", status=status)
+
+
+def _analyze(
+    job: Job, recording: Recording, settings: Settings, on_progress: Callable[[float], object]
+) -> SummaryEvent:
+    analyzer = settings.analyzer(recording.sampling_rate)
+    total, done = recording.length or recording.length_hint, 0
+    with ExitStack() as stack:
+        # Every writer completes before any file is put in place.
+        files = {option: stack.enter_context(_output(path)) for option, path in job.outputs.items()}
+        sinks = [stack.enter_context(WRITERS[option](file, recording)) for option, file in files.items()]
+        for block in recording.blocks():
+            events = analyzer.push(block)
+            for sink in sinks:
+                sink(events)
+            done += len(block)
+            on_progress(min(1.0, done / total) if total else 0.0)
+        events = analyzer.flush()
+        for sink in sinks:
+            sink(events)
+    summary = events[-1]
+    assert isinstance(summary, SummaryEvent)
+    return summary
+
+
+@contextmanager
+def _output(path: str) -> Iterator[IO[bytes]]:
+    if path == STANDARD_STREAM:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; choose a writable folder") from error
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        yield file

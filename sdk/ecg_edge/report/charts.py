@@ -1,0 +1,149 @@
+"""The trend, the timeline and the Poincaré plot, as SVG in millimetres."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from ecg_edge.report.beat_statistics import Bins
+from ecg_edge.report.event_log import EventLog, Floats
+from ecg_edge.report.hrv import POINCARE_CELL_MS, Variability
+from ecg_edge.report.wording import TimeScale
+from ecg_edge.results import Episode
+
+WIDTH = 180
+_LEFT, _RIGHT = 19.0, 177.0
+_TREND_TOP, _TREND_BOTTOM = 2.0, 36.0
+_LANE = 4.4
+_THINNEST = 0.2
+_TICK_SECONDS = (1, 2, 5, 10, 15, 30, *(60 * m for m in (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720)))
+_MAX_TICKS = 8
+_RHYTHM_LANES = {"SINUS": "Sinus", "AF": "AF", "OTHER": "Other", "VF": "VF", "UNREADABLE": "Unreadable"}
+
+
+def svg(width: float, height: float, label: str, parts: Iterable[str]) -> str:
+    """`label` must be escaped already."""
+    size = f'width="{width:g}mm" height="{height:g}mm" viewBox="0 0 {width:g} {height:g}"'
+    return f'<svg {size} role="img" aria-label="{label}">{"".join(parts)}</svg>'
+
+
+def text(x: float, y: float, content: str, style: str) -> str:
+    return f'<text x="{x:.2f}" y="{y:.2f}" class="{style}">{content}</text>'
+
+
+def path(outline: str, style: str) -> str:
+    return f'<path class="{style}" d="{outline}"/>' if outline else ""
+
+
+def line_through(xs: Floats, ys: Floats) -> str:
+    """Path data for a line that is broken wherever `ys` is NaN. A lone point shows as a dot."""
+    is_known = ~np.isnan(ys)
+    starts = is_known & ~np.append(False, is_known[:-1])
+    points = zip(xs[is_known].tolist(), ys[is_known].tolist(), starts[is_known].tolist(), strict=True)
+    return "".join(f"M{x:.2f} {y:.2f}h0" if is_start else f"L{x:.2f} {y:.2f}" for x, y, is_start in points)
+
+
+def _box(left: float, right: float, top: float, bottom: float) -> str:
+    return f"M{left:.2f} {top:.2f}H{right:.2f}V{bottom:.2f}H{left:.2f}z"
+
+
+def trend_and_timeline(log: EventLog, trend: Bins, scale: TimeScale) -> str:
+    """Heart rate above lanes of rhythm, signal faults and ectopic beats, on one time axis."""
+    per_second = (_RIGHT - _LEFT) / max(scale.duration, 1e-3)
+    edges = _LEFT + per_second * trend.edges
+    lanes = [
+        (name, path(_spans(log.rhythm.episodes(label), per_second), label))
+        for label, name in _RHYTHM_LANES.items()
+        if label != "VF" or log.rhythm.seconds("VF")
+    ]
+    faults = log.signal.episodes("noisy", "clipped", "lead_off", "gap")
+    lanes.append(("Signal fault", path(_spans(faults, per_second), "fault")))
+    lanes += [(f"{label} beats", path(_bars(edges, trend.beats[label]), label)) for label in "VS"]
+    parts = _trend(trend, edges)
+    top = _TREND_BOTTOM + 3
+    for name, drawing in lanes:
+        track = path(_box(_LEFT, _RIGHT, 0, _LANE - 1), "lane")
+        parts.append(
+            f'<g transform="translate(0 {top:.1f})">{track}{drawing}{text(_LEFT - 2, 2.6, name, "end")}</g>'
+        )
+        top += _LANE
+    days = math.ceil(scale.duration / _MAX_TICKS / 86400)
+    step = next((step for step in _TICK_SECONDS if scale.duration / step <= _MAX_TICKS), 86400 * days)
+    for seconds in np.arange(-scale.offset % step, scale.duration + 1e-6, step):
+        x, label = _LEFT + per_second * seconds, scale.text(seconds, with_seconds=step < 3600)
+        parts.insert(0, path(f"M{x:.2f} {_TREND_TOP}V{top:.1f}", "rule"))
+        parts.append(text(x, top + 3, label, "middle" if x < _RIGHT - 6 else "end"))
+    return svg(WIDTH, round(top + 4), "Heart-rate trend and timeline of rhythm", parts)
+
+
+def _trend(trend: Bins, edges: Floats) -> list[str]:
+    known = np.concatenate([trend.lowest, trend.mean, trend.highest, [60, 100]])
+    step = 20 if np.nanmax(known) <= 180 else 40
+    low, high = (
+        step * math.floor(np.nanmin(known) / step - 0.1),
+        step * math.ceil(np.nanmax(known) / step + 0.1),
+    )
+    low = max(0, low)
+
+    def y(rate: Floats) -> Floats:
+        return _TREND_BOTTOM - (rate - low) / (high - low) * (_TREND_BOTTOM - _TREND_TOP)
+
+    rates = np.arange(low, high + 1.0, step)
+    parts = []
+    for rate, level in zip(rates, y(rates), strict=True):
+        label = f"{rate:g}" + " bpm" * bool(rate == high)
+        parts += [path(f"M{_LEFT} {level:.2f}H{_RIGHT}", "rule"), text(_LEFT - 2, level + 0.9, label, "end")]
+    boxes = zip(edges, edges[1:], y(trend.highest), y(trend.lowest), strict=False)
+    band = "".join(_box(*box) for box in boxes if not math.isnan(box[2]))
+    return [
+        *parts,
+        path(band, "band"),
+        path(line_through((edges[:-1] + edges[1:]) / 2, y(trend.mean)), "mean"),
+    ]
+
+
+def _spans(episodes: Iterable[Episode], per_second: float) -> str:
+    """Episodes too close to tell apart are joined, which bounds the drawing's size."""
+    spans: list[list[float]] = []
+    for episode in episodes:
+        left, right = _LEFT + per_second * episode.start, _LEFT + per_second * episode.end
+        if spans and left <= spans[-1][1]:
+            spans[-1][1] = max(spans[-1][1], right)
+        else:
+            spans.append([left, max(right, left + _THINNEST)])
+    return "".join(_box(left, right, 0, _LANE - 1) for left, right in spans)
+
+
+def _bars(edges: Floats, counts: np.ndarray) -> str:
+    height = _LANE - 1
+    return "".join(
+        _box(edges[i], edges[i + 1], height * (1 - max(0.15, counts[i] / counts.max())), height)
+        for i in np.flatnonzero(counts)
+    )
+
+
+def poincare_plot(variability: Variability) -> str:
+    """Each NN interval against the one before. Darker cells hold more pairs."""
+    size, left, top = 56.0, 13.0, 2.0
+    counts = variability.poincare
+    first, second = np.nonzero(counts)
+    ms = POINCARE_CELL_MS * np.concatenate([first, second]) if len(first) else np.array([600.0, 1000.0])
+    step = 100 if np.ptp(ms) < 500 else 200 if np.ptp(ms) < 1000 else 400
+    low, high = step * math.floor(ms.min() / step - 0.2), step * math.ceil(ms.max() / step + 0.2)
+    per_ms = size / (high - low)
+    parts = [path(f"M{left} {top + size}l{size} {-size}", "rule")]
+    for tick in range(low, high + 1, step):
+        x, y = left + per_ms * (tick - low), top + size - per_ms * (tick - low)
+        parts.append(path(f"M{x:.2f} {top}v{size}M{left} {y:.2f}h{size}", "rule"))
+        parts += [text(x, top + size + 3.5, str(tick), "middle"), text(left - 1.5, y + 0.9, str(tick), "end")]
+    shades = np.minimum(3, 4 * np.log(counts[first, second]) / np.log(counts.max() + 2)).astype(int)
+    xs = left + per_ms * (POINCARE_CELL_MS * first - low)
+    ys = top + size - per_ms * (POINCARE_CELL_MS * second - low)
+    for shade in range(4):
+        dots = zip(xs[shades == shade], ys[shades == shade], strict=True)
+        parts.append(path("".join(f"M{x:.1f} {y:.1f}h0" for x, y in dots), f"dots shade{shade}"))
+    parts.append(text(left + size / 2, top + size + 7.5, "NN interval (ms)", "middle"))
+    parts.append(
+        f'<g transform="rotate(-90)">{text(-top - size / 2, 3, "Next NN interval (ms)", "middle")}</g>'
+    )
+    return svg(left + size + 4, top + size + 9, "Poincaré plot", parts)

@@ -1,0 +1,101 @@
+"""Heart-rate variability, as the 1996 ESC and NASPE Task Force defines its measures, from running sums."""
+
+import math
+
+import numpy as np
+
+from ecg_edge.report.event_log import Floats
+
+MIN_NN_MS, MAX_NN_MS = 300.0, 2000.0
+POINCARE_CELL_MS = 5.0
+MIN_INTERVALS = 10
+
+_SEGMENT_SECONDS = 300.0
+_MIN_SEGMENT_COVERAGE = 0.8
+_HISTOGRAM_BIN_MS = 1000 / 128
+_MIN_HISTOGRAM_SECONDS = 1200.0
+_STEP_HZ = 0.002
+_LF_HZ, _HF_HZ = np.arange(0.041, 0.15, _STEP_HZ), np.arange(0.151, 0.4, _STEP_HZ)
+
+
+class _Moments:
+    def __init__(self) -> None:
+        self.count, self.total, self.squares = 0, 0.0, 0.0
+
+    def add(self, values: Floats) -> None:
+        self.count += len(values)
+        self.total += float(values.sum())
+        self.squares += float(values @ values)
+
+    def deviation(self) -> float:
+        return math.sqrt(max(0.0, self.squares - self.total**2 / self.count) / (self.count - 1))
+
+
+class Variability:
+    """Takes NN intervals in order. `poincare` counts pairs of successive ones in square cells."""
+
+    def __init__(self) -> None:
+        cells = int(MAX_NN_MS / POINCARE_CELL_MS) + 1
+        self.poincare = np.zeros((cells, cells), np.int32)
+        self._intervals, self._differences, self._sums = _Moments(), _Moments(), _Moments()
+        self._over_50 = 0
+        self._histogram = np.zeros(int(MAX_NN_MS / _HISTOGRAM_BIN_MS) + 1, np.int64)
+        self._open_segment = np.empty((2, 0))
+        self._segments: list[tuple[float, float, float, float]] = []  # mean, deviation, LF, HF
+
+    @property
+    def count(self) -> int:
+        return self._intervals.count
+
+    def add(self, times: Floats, intervals: Floats, previous: Floats) -> None:
+        """`intervals` in ms end at `times` in s. `previous` is the interval before each, or NaN if not NN."""
+        self._intervals.add(intervals)
+        np.add.at(self._histogram, (intervals / _HISTOGRAM_BIN_MS).astype(int), 1)
+        first, second = previous[~np.isnan(previous)], intervals[~np.isnan(previous)]
+        self._differences.add(second - first)
+        self._sums.add(second + first)
+        self._over_50 += int(np.sum(np.abs(second - first) > 50 + 1e-6))
+        np.add.at(self.poincare, tuple(np.round(np.stack([first, second]) / POINCARE_CELL_MS).astype(int)), 1)
+        pending = np.hstack([self._open_segment, np.stack([times, intervals])])
+        cuts = np.flatnonzero(np.diff(pending[0] // _SEGMENT_SECONDS)) + 1
+        *whole, self._open_segment = np.hsplit(pending, cuts)
+        self._segments += [_measure(*segment) for segment in whole if _is_covered(segment[1])]
+
+    def figures(self) -> dict[str, float]:
+        """By their usual names, in ms, ms² or per cent. One that needs a longer recording is absent."""
+        if self.count < MIN_INTERVALS:
+            return {}
+        figures = {"Mean NN": self._intervals.total / self.count, "SDNN": self._intervals.deviation()}
+        if (pairs := self._differences.count) >= MIN_INTERVALS - 1:
+            figures["RMSSD"] = math.sqrt(self._differences.squares / pairs)
+            figures["pNN50"] = 100 * self._over_50 / pairs
+            figures["SD1"] = self._differences.deviation() / math.sqrt(2)
+            figures["SD2"] = self._sums.deviation() / math.sqrt(2)
+        if self._intervals.total / 1000 >= _MIN_HISTOGRAM_SECONDS:
+            figures["Triangular index"] = self.count / int(self._histogram.max())
+        last = [_measure(*self._open_segment)] if _is_covered(self._open_segment[1]) else []
+        if segments := self._segments + last:
+            means, deviations, low, high = np.array(segments).T
+            figures |= {"LF": float(low.mean()), "HF": float(high.mean())}
+            if figures["HF"] > 1e-6:
+                figures["LF/HF"] = figures["LF"] / figures["HF"]
+            if len(segments) > 1:
+                figures |= {"SDANN": float(means.std(ddof=1)), "SDNN index": float(deviations.mean())}
+        return figures
+
+
+def _is_covered(intervals: Floats) -> bool:
+    return bool(intervals.sum() / 1000 >= _MIN_SEGMENT_COVERAGE * _SEGMENT_SECONDS)
+
+
+def _measure(times: Floats, intervals: Floats) -> tuple[float, float, float, float]:
+    """The spectrum is a Hann-windowed Fourier sum at the beats' own times, so nothing is interpolated."""
+    elapsed, widths = times - times[0], intervals / 1000
+    window = np.sin(np.pi * elapsed / elapsed[-1]) ** 2
+    weighted = (intervals - np.average(intervals, weights=window * widths)) * window * widths
+    scale = 2 * _STEP_HZ / float(np.sum(window**2 * widths))
+    low, high = (
+        scale * float(np.sum(np.abs(np.exp(-2j * np.pi * np.outer(band, elapsed)) @ weighted) ** 2))
+        for band in (_LF_HZ, _HF_HZ)
+    )
+    return float(intervals.mean()), float(intervals.std(ddof=1)), low, high

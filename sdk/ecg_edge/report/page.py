@@ -1,0 +1,125 @@
+"""Putting the report together."""
+
+import html
+from collections.abc import Iterable
+from importlib.resources import files
+from pathlib import Path
+
+from ecg_edge import __version__
+from ecg_edge.errors import InputError
+from ecg_edge.events import Event
+from ecg_edge.printable import printable
+from ecg_edge.readers import Recording
+from ecg_edge.report import charts, tables
+from ecg_edge.report.beat_statistics import NN_TOLERANCE, RATE_BEATS, BeatStatistics
+from ecg_edge.report.event_log import EventLog
+from ecg_edge.report.hrv import MAX_NN_MS, MIN_NN_MS
+from ecg_edge.report.strips import choose_findings, strips
+from ecg_edge.report.wording import TimeScale, duration_text
+
+_MAX_NAME = 200
+_MIN_SECONDS_FOR_PERIODS = 2 * 3600
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_TREND_REMARK = (
+    f"The line is the mean rate. The band, like the lowest and highest rates, is over {RATE_BEATS} beats. "
+    "AF burden is AF time over readable time."
+)
+_HRV_REMARK = (
+    f"From intervals of {MIN_NN_MS:g} to {MAX_NN_MS:g} ms between two normal beats, in clean signal and "
+    f"outside AF, within {NN_TOLERANCE:.0%} of their neighbours' median. LF, HF, SDANN and the SDNN index "
+    "need 5-minute segments, and the triangular index 20 minutes."
+)
+
+
+class Report:
+    """Push all of a recording's events, ending with the summary, then call `html`. A context manager."""
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        self._log = EventLog()
+
+    def __enter__(self) -> "Report":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._log.close()
+
+    def push(self, events: Iterable[Event]) -> None:
+        self._log.push(events)
+
+    def html(self) -> str:
+        """A page that loads nothing and runs no script."""
+        recording, log, summary = self._recording, self._log, self._log.summary
+        if summary is None:
+            raise InputError("the report lacks a summary: push the events of Analyzer.flush() first")
+        scale = TimeScale(recording.start_time, summary.duration)
+        statistics = BeatStatistics(log, summary.duration, scale.offset)
+        findings = choose_findings(log, statistics, summary.duration)
+        name = _text(Path(recording.name).name or recording.name)
+        body = [
+            f"<header><h1>ECG report <span>{name}</span></h1>",
+            f"<p>{_description(recording, scale)}</p></header>",
+            tables.summary_tiles(log, summary, statistics),
+            _section(
+                "Heart rate and rhythm",
+                charts.trend_and_timeline(log, statistics.trend, scale) + tables.remark(_TREND_REMARK),
+            ),
+            _columns(
+                _section(
+                    "Rhythm and AF", tables.rhythm_table(log, summary.duration) + tables.af_table(log, scale)
+                ),
+                _section("Beats and ectopy", tables.beat_table(summary) + tables.pattern_table(log)),
+            ),
+            _section("Heart-rate variability", _variability(statistics)),
+        ]
+        if summary.duration >= _MIN_SECONDS_FOR_PERIODS:
+            title = "Hour by hour" if statistics.period_seconds == 3600 else "Day by day"
+            body.append(_section(title, tables.period_table(log, statistics, scale), can_break=True))
+        figures = "".join(strips(recording, log, findings, scale))
+        remark = tables.remark("Denoised, with the baseline removed. Print at 100 % to keep the scale.")
+        body += [_section("Strips", remark + figures, can_break=True), _footer(recording)]
+        style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+        return (
+            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+            '<meta name="viewport" content="width=device-width, initial-scale=1">'
+            '<link rel="icon" href="data:,">'
+            f"<title>ECG report: {name}</title><style>{style}</style></head>\n<body>"
+            + "\n".join(body)
+            + "</body></html>\n"
+        )
+
+
+def _text(from_file: str) -> str:
+    return html.escape(printable(from_file[:_MAX_NAME]))
+
+
+def _description(recording: Recording, scale: TimeScale) -> str:
+    facts = [duration_text(scale.duration), f"{recording.sampling_rate:g} Hz"]
+    facts += [f"channel <bdi>{_text(recording.channel)}</bdi>"] if recording.channel else []
+    start = (
+        f"started {scale.start:%Y-%m-%d %H:%M:%S %Z}".strip() if scale.start else "times are from the start"
+    )
+    notice = "Labels come from models and have not been reviewed. For research; not a medical device."
+    return f"{' · '.join([*facts, start])}<br>{notice}"
+
+
+def _variability(statistics: BeatStatistics) -> str:
+    table, remark = tables.hrv_table(statistics.variability), tables.remark(_HRV_REMARK)
+    if not statistics.variability.poincare.any():
+        return table + remark
+    plot = charts.poincare_plot(statistics.variability)
+    return _columns(table, f"<figure><figcaption>Poincaré plot</figcaption>{plot}</figure>") + remark
+
+
+def _section(title: str, content: str, *, can_break: bool = False) -> str:
+    return f'<section class="{"long" if can_break else "whole"}"><h2>{title}</h2>{content}</section>'
+
+
+def _columns(left: str, right: str) -> str:
+    return f'<div class="columns">{left}{right}</div>'
+
+
+def _footer(recording: Recording) -> str:
+    notes = "".join(f" · {_text(note)}" for note in recording.notes)
+    return f"<footer>ecg-edge {__version__}{notes}</footer>"

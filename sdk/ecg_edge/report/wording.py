@@ -1,0 +1,77 @@
+"""How the report names labels and writes times."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+RHYTHM_NAMES = {
+    "SINUS": "Sinus rhythm",
+    "AF": "Atrial fibrillation",
+    "OTHER": "Other rhythm",
+    "VF": "Ventricular fibrillation",
+    "UNREADABLE": "Unreadable",
+}
+BEAT_NAMES = {
+    "N": "Normal",
+    "V": "Ventricular",
+    "S": "Supraventricular",
+    "F": "Fusion",
+    "Q": "Paced or unknown",
+}
+SIGNAL_NAMES = {"noisy": "Noisy", "clipped": "Clipped", "lead_off": "Lead off", "gap": "Samples lost"}
+NO_VALUE = "–"
+_DAY = 86400
+
+
+def pattern_name(label: str) -> str:
+    return label.replace("_", " ").capitalize()
+
+
+def duration_text(seconds: float) -> str:
+    if seconds < 59.95:
+        return f"{seconds:.1f}".removesuffix(".0") + " s"
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes < 60:
+        return f"{minutes} min" + (f" {rest} s" if rest else "")
+    hours, minutes = divmod(round(seconds / 60), 60)
+    days, hours = divmod(hours, 24) if hours >= 72 else (0, hours)
+    return " ".join(
+        f"{count} {unit}" for count, unit in ((days, "d"), (hours, "h"), (minutes, "min")) if count
+    )
+
+
+def share_text(part: float, whole: float) -> str:
+    if not whole:
+        return NO_VALUE
+    share = 100 * part / whole
+    return "< 0.1 %" if 0 < share < 0.05 else f"{share:.1f} %"
+
+
+def whole_text(value: float | None) -> str:
+    return NO_VALUE if value is None or value != value else f"{value:,.0f}"
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    """Writes a time in a recording as the time of day if its start is known, else as time elapsed."""
+
+    start: datetime | None
+    duration: float
+
+    @property
+    def offset(self) -> float:
+        """Seconds from midnight to the start."""
+        if self.start is None:
+            return 0.0
+        return (self.start - self.start.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
+
+    def text(self, seconds: float, *, with_seconds: bool = True) -> str:
+        whole = int(self.offset + seconds + 1e-3)
+        hours, ending = (
+            whole // 3600,
+            f":{whole // 60 % 60:02}" + (f":{whole % 60:02}" if with_seconds else ""),
+        )
+        if self.start is None:
+            return f"{hours}{ending}"
+        day = self.start.date() + timedelta(days=whole // _DAY)
+        spans_days = self.offset + self.duration > _DAY
+        return f"{day.day} {day:%b} " * spans_days + f"{hours % 24:02}{ending}"

@@ -1,0 +1,204 @@
+"""Events are made from the generator's own labels here, so that no figure depends on a model."""
+
+import re
+import subprocess
+from dataclasses import replace
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from browser_fixture import browser, page  # noqa: F401
+from ecg_edge import Recording
+from ecg_edge.events import BEAT_LABELS, PATTERN_LABELS, BeatEvent, PatternEvent, RhythmEvent, SummaryEvent
+from ecg_edge.report import Report
+from ecg_edge.report.beat_statistics import BeatStatistics
+from ecg_edge.report.event_log import EventLog
+from ecg_edge.synthetic import Stretch, generate
+
+PIXELS_PER_MM = 96 / 25.4
+SCENE = generate([Stretch("sinus", 100, 60, "NNNNNNV"), Stretch("gap", 20), Stretch("af", 80, 110)])
+RECORDING = Recording(lambda: [SCENE.samples], 360, name="folder/ward.csv", channel="II", unit="mV")
+RHYTHMS = [(0, "SINUS"), (100, "UNREADABLE"), (120, "AF")]
+
+
+def events_of(times, labels, rhythms, duration, burden=0.0):
+    intervals = [None, *(rr if rr < 3 else None for rr in np.diff(times).tolist())]
+    beats = [
+        BeatEvent(t, str(label), 0.9, rr) for t, label, rr in zip(times, labels, intervals, strict=False)
+    ]
+    counts = {label: list(labels).count(label) for label in BEAT_LABELS}
+    changes = [RhythmEvent(time, label, 0.9) for time, label in rhythms]
+    return [
+        *beats,
+        *changes,
+        SummaryEvent(duration, 360, 75.0 if beats else None, rhythms[-1][1], burden, counts),
+    ]
+
+
+EVENTS = [
+    PatternEvent(20, 22, "ventricular_run", ongoing=True),
+    PatternEvent(20, 24, "ventricular_run"),
+    *events_of(SCENE.beat_times, SCENE.beat_labels, RHYTHMS, 200, 80 / 180),
+]
+
+
+def render(recording=RECORDING, events=EVENTS):
+    with Report(recording) as report:
+        report.push(events)
+        return report.html()
+
+
+def statistics_of(rr, labels=None, rhythms=((0, "SINUS"),)):
+    times, log = np.cumsum(rr), EventLog()
+    log.push(events_of(times, labels or "N" * len(rr), rhythms, times[-1] + 1))
+    statistics = BeatStatistics(log, times[-1] + 1, 0)
+    log.close()
+    return statistics
+
+
+@pytest.fixture
+def show(page, tmp_path):  # noqa: F811
+    def open_report(html):
+        (tmp_path / "report.html").write_text(html, encoding="utf-8")
+        requests = []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((tmp_path / "report.html").as_uri())
+        assert len(requests) == 1
+        return page
+
+    return open_report
+
+
+def table(shown, name):
+    return [row.split("\t") for row in shown.locator(f"#{name} tbody tr").all_inner_texts()]
+
+
+def test_hrv_follows_its_definitions_across_many_chunks():
+    rr = 0.8 + np.random.default_rng(0).uniform(-0.06, 0.06, 20000)
+    nn = 1000 * rr[1:]
+    segments = np.split(nn, np.flatnonzero(np.diff(np.cumsum(rr)[1:] // 300)) + 1)[:-1]
+    expected = {
+        "Mean NN": nn.mean(),
+        "SDNN": nn.std(ddof=1),
+        "RMSSD": np.sqrt(np.mean(np.diff(nn) ** 2)),
+        "pNN50": 100 * np.mean(np.abs(np.diff(nn)) > 50),
+        "SD1": np.std(np.diff(nn), ddof=1) / np.sqrt(2),
+        "SD2": np.std(nn[1:] + nn[:-1], ddof=1) / np.sqrt(2),
+        "SDANN": np.std([segment.mean() for segment in segments], ddof=1),
+        "SDNN index": np.mean([segment.std(ddof=1) for segment in segments]),
+        "Triangular index": len(nn) / np.bincount((nn / 7.8125).astype(int)).max(),
+    }
+    figures = statistics_of(rr).variability.figures()
+    assert {name: figures[name] for name in expected} == pytest.approx(expected)
+
+
+def test_the_power_of_a_known_modulation_lands_in_its_band():
+    rr, time = [], 0.0
+    while time < 900:
+        rr.append(0.8 + 0.04 * np.sin(2 * np.pi * 0.1 * time) + 0.02 * np.sin(2 * np.pi * 0.25 * time))
+        time += rr[-1]
+    figures = statistics_of(rr).variability.figures()
+    assert (figures["LF"], figures["HF"]) == pytest.approx((40**2 / 2, 20**2 / 2), rel=0.1)
+
+
+def test_hrv_leaves_out_ectopy_af_missed_beats_and_gaps():
+    rr = [1.0] * 50 + [0.8, 1.2] + [1.0] * 20 + [1.9] + [1.0] * 20 + [9.0] + [1.0] * 20 + [0.9, 1.1] * 30
+    labels = "N" * 50 + "V" + "N" * (len(rr) - 51)
+    figures = statistics_of(rr, labels, [(0, "SINUS"), (123, "AF")]).variability.figures()
+    assert (figures["Mean NN"], figures["SDNN"], figures["RMSSD"]) == pytest.approx((1000, 0, 0), abs=1e-3)
+    assert "SDANN" not in figures
+
+
+def test_the_lowest_and_highest_rates_come_from_readable_signal():
+    rr = [1.0] * 50 + [1.25] * 20 + [0.5] * 20 + [1.0] * 20 + [0.25] * 40
+    statistics = statistics_of(rr, rhythms=[(0, "SINUS"), (104, "UNREADABLE")])
+    assert (statistics.slowest[0], statistics.fastest[0]) == pytest.approx((48, 120))
+
+
+def test_the_page_shows_the_findings(show):
+    shown = show(render(replace(RECORDING, start_time=datetime(2024, 3, 1, 23, 59))))
+    assert "44.4 %" in shown.inner_text("#summary")
+    assert table(shown, "rhythms")[2] == ["Unreadable", "1", "20 s", "10.0 %"]
+    [(start, length, rate)] = table(shown, "af")
+    assert (start, length, int(rate)) == ("2 Mar 00:01:00", "1 min 20 s", pytest.approx(110, abs=8))
+    assert table(shown, "beats")[1][:2] == ["Ventricular (V)", str(np.sum(SCENE.beat_labels == "V"))]
+    assert table(shown, "patterns") == [["Ventricular run", "1", "4 s"]]
+    titles = [title.split(",")[0] for title in shown.locator(".strip b").all_inner_texts()]
+    assert titles[:3] == ["Atrial fibrillation", "Ventricular run", "Ventricular beat"]
+    assert titles[3:] == ["Highest heart rate", "Lowest heart rate", "Sinus rhythm", "Unreadable"]
+    assert shown.get_by_role("img", name="Poincaré plot").is_visible()
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("mV", 1), ("µV", 1000), ("V", 0.001)])
+def test_a_printed_strip_is_true_to_scale(show, unit, factor):
+    shown = show(render(replace(RECORDING, source=lambda: [SCENE.samples * factor], unit=unit)))
+    shown.emulate_media(media="print")
+    strip = shown.locator(".strip", has_text="Ventricular beat")
+    assert "25 mm/s, 10 mm/mV" in strip.inner_text()
+    centre = SCENE.beat_times[SCENE.beat_labels == "V"][0]
+    beats = SCENE.beat_times[abs(SCENE.beat_times - centre) < 3.35]
+    boxes = "nodes => nodes.map(node => node.getBoundingClientRect().toJSON())"
+    marks = np.array([box["x"] + box["width"] / 2 for box in strip.locator(".beat").evaluate_all(boxes)])
+    assert np.diff(marks) / PIXELS_PER_MM == pytest.approx(25 * np.diff(beats), abs=0.3)
+    trace, pulse = (strip.locator(name).evaluate_all(boxes)[0]["height"] for name in (".trace", ".pulse"))
+    millivolts = np.ptp(SCENE.samples[round((centre - 1) * 360) : round((centre + 1) * 360)])
+    assert pulse / PIXELS_PER_MM == pytest.approx(10, abs=0.3)
+    assert trace / PIXELS_PER_MM == pytest.approx(10 * millivolts, rel=0.12)
+    outline = strip.locator(".trace").get_attribute("d")
+    xs, ys = np.array(re.findall(r"([\d.]+) ([\d.]+)", outline), float).T
+    assert xs[ys.argmin()] == pytest.approx(float(strip.locator(".beat.V").get_attribute("x")), abs=0.4)
+
+
+@pytest.mark.parametrize("unit", [None, "V"])
+def test_an_unknown_or_implausible_scale_is_not_claimed(unit):
+    html = render(replace(RECORDING, unit=unit), events_of(SCENE.beat_times[:90], "N" * 90, RHYTHMS[:1], 95))
+    assert "amplitude not calibrated" in html
+    assert "mm/mV" not in html
+    assert 'class="pulse"' not in html
+
+
+def test_markup_in_names_stays_text(show):
+    markup = "\"'><img src=x onerror=alert(1)>&amp;<script>alert(2)"
+    shown = show(
+        render(replace(RECORDING, name=markup, channel=f"</title>{markup}", notes=[markup, "\udcff"]))
+    )
+    assert shown.title() == f"ECG report: {markup}"
+    assert shown.inner_text("body").count(markup) == 3
+    assert shown.locator("img, script").count() == 0
+
+
+def test_it_prints_whole_on_a4_and_fits_a_phone(show, system_tool, tmp_path):
+    shown = show(render())
+    shown.pdf(path=tmp_path / "report.pdf", format="A4")
+    text = subprocess.check_output([system_tool("pdftotext"), tmp_path / "report.pdf", "-"], text=True)
+    pages = text.split("\f")[:-1]
+    assert 2 <= len(pages) <= 3
+    assert "RMSSD" in pages[0]
+    assert text.count("25 mm/s") == shown.locator(".strip").count()
+    shown.set_viewport_size({"width": 375, "height": 700})
+    assert shown.evaluate("document.documentElement.scrollWidth") <= 375
+
+
+@pytest.mark.parametrize("samples", [[], [1.0], [np.nan] * 3600, [5.0] * 3600])
+def test_a_recording_without_beats_still_gets_a_report(samples):
+    recording = replace(RECORDING, source=lambda: [np.array(samples)])
+    html = render(recording, events_of([], "", [(0, "UNREADABLE")], len(samples) / 360))
+    assert "no figures" in html
+    assert not re.search(r"\b(nan|inf|None)\b", html)
+
+
+def test_a_day_with_every_kind_of_finding_stays_small(show):
+    random = np.random.default_rng(0)
+    times = np.cumsum(random.uniform(0.3, 1.3, 107_000))
+    labels = random.choice(BEAT_LABELS, len(times), p=[0.8, 0.05, 0.05, 0.05, 0.05])
+    rhythms = [(10 * i, ["SINUS", "AF", "OTHER", "VF", "UNREADABLE"][i % 5]) for i in range(8640)]
+    patterns = [PatternEvent(8 * i, 8 * i + 3, PATTERN_LABELS[i % 11]) for i in range(10000)]
+    noise = random.normal(0, 0.3, 360 * 3600)
+    recording = replace(RECORDING, source=lambda: [noise] * 24)
+    html = render(recording, patterns + events_of(times, labels, rhythms, 86400))
+    assert len(html.encode()) < 5e6
+    hours = table(show(html), "periods")
+    assert len(hours) == 24
+    assert sum(int(hour[1].replace(",", "")) for hour in hours) == len(times)
+    assert {hour[7] for hour in hours} == {"12 min"}
