@@ -155,6 +155,7 @@ def target_rows(groups: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]:
     help="JSON file. Default: results/accuracy.json for a whole test run of the default models, else none.",
 )
 @model_options
+@click.option("--screen-model", metavar="NAME|PATH", help="Bundle that screens for noise and VF.")
 def main(
     split: str, data: Path, only: tuple[str, ...], output: Path | None, **model_names: str | None
 ) -> None:

@@ -1,15 +1,17 @@
 """Playing a record through the streaming analyzer, noting when each rhythm event comes out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
-import ecg_edge
+from ecg_edge.analyzer import Analyzer
 from ecg_edge.events import BeatEvent, Event, RhythmEvent, SummaryEvent
 from ecg_edge.inference import Model, load_model
 from ecg_edge.model_spec import ModelSpec
+from ecg_edge.rates import CORE_RATE
 from ecg_edge_bench.spans import Spans, as_spans
 
 # Events do not depend on chunking, so chunks need be short only where the moment of an event is measured.
@@ -24,25 +26,31 @@ class Models:
 
     beat: Model
     rhythm: Model
-    backend: str | None
+    screen: Model
 
     @classmethod
     def load(
-        cls, beat_model: str | None = None, rhythm_model: str | None = None, backend: str | None = None
+        cls,
+        beat_model: str | None = None,
+        rhythm_model: str | None = None,
+        screen_model: str | None = None,
+        backend: str | None = None,
     ) -> "Models":
-        beat = load_model(beat_model or "beat", backend=backend)
-        models = cls(beat, load_model(rhythm_model or "rhythm", backend=backend), backend)
-        models.analyzer(360)  # an unusable bundle is one error, not one for each record
+        names = (beat_model or "beat", rhythm_model or "rhythm", screen_model or "screen")
+        models = cls(*(load_model(name, backend=backend) for name in names))
+        models.analyzer(CORE_RATE)  # an unusable bundle is one error, not one for each record
         return models
+
+    def __iter__(self) -> Iterator[Model]:
+        return iter((self.beat, self.rhythm, self.screen))
 
     @property
     def specs(self) -> list[ModelSpec]:
-        """With the signal screen, which always runs."""
-        return [self.beat.spec, self.rhythm.spec, load_model("screen", backend=self.backend).spec]
+        return [model.spec for model in self]
 
-    def analyzer(self, sampling_rate: float) -> "ecg_edge.Analyzer":
-        return ecg_edge.Analyzer(
-            sampling_rate, beat_model=self.beat, rhythm_model=self.rhythm, backend=self.backend
+    def analyzer(self, sampling_rate: float) -> Analyzer:
+        return Analyzer(
+            sampling_rate, beat_model=self.beat, rhythm_model=self.rhythm, screen_model=self.screen
         )
 
 

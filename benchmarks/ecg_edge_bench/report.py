@@ -64,7 +64,4 @@ def evaluate(
 
 
 def describe(models: Models) -> dict[str, dict[str, str]]:
-    return {
-        model.spec.task: {"name": model.spec.name, "backend": model.backend}
-        for model in (models.beat, models.rhythm)
-    }
+    return {model.spec.task: {"name": model.spec.name, "backend": model.backend} for model in models}

@@ -78,6 +78,7 @@ def _number(context: click.Context, parameter: click.Parameter, value: float | N
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
 @model_options
+@click.option("--screen-model", metavar="NAME|PATH", help="Bundle that screens for noise and VF.")
 def command(
     database: Path,
     data: Path | None,
@@ -93,9 +94,7 @@ def command(
     snr: float | None,
     noise_schedule: str | None,
     as_json: bool,
-    beat_model: str | None,
-    rhythm_model: str | None,
-    backend: str | None,
+    **model_choices: str | None,
 ) -> None:
     """Score models on an annotated database, by the rules of EC57.
 
@@ -119,7 +118,7 @@ def command(
         record = home / noise if noise in _NOISE_RECORDS else Path(noise.removesuffix(".hea"))
         mixed = Noise(record, _DEFAULT_SNR if snr is None else snr, noise_schedule or "nst")
     settings = Settings(channel, annotator.lstrip("."), mapping, start, excuse_flutter, mixed)
-    models = Models.load(beat_model, rhythm_model, backend)
+    models = Models.load(**model_choices)
 
     if selection.unannotated and not records:
         _warn(f"records without annotations are left out: {_some(selection.unannotated)}")
