@@ -101,7 +101,7 @@ class NumpyArithmetic:
         return self._note(name, values @ kernel if bias is None else values @ kernel + bias)
 
     def combine(self, name: str, kind: str, left: Any, right: Any) -> Any:
-        operation: np.ufunc = {"ADD": np.add, "SUB": np.subtract, "MUL": np.multiply}[kind]  # type: ignore[assignment]
+        operation: np.ufunc = {"ADD": np.add, "SUB": np.subtract, "MUL": np.multiply}[kind]
         return self._note(name, operation(left, right))
 
     def activate(self, name: str, activation: str, values: Any) -> Any:

@@ -65,7 +65,7 @@ def _crash_message(status: int, stage: str) -> str:
     with suppress(ValueError):
         ending = signal.Signals(-status).name
     remedy = "it may be out of memory" if ending == "SIGKILL" else "try another --quantize or --to"
-    return f"the converter crashed ({ending}) while {stage}, and nothing was written: {remedy}; --verbose shows its log"
+    return f"the converter crashed ({ending}) while {stage}: {remedy}; --verbose shows its log"
 
 
 def convert_in_child(

@@ -52,7 +52,7 @@ def _names(context: click.Context, parameter: click.Parameter, text: str | None)
 @click.option(
     "--activations",
     type=click.Choice(ACTIVATIONS),
-    help="Bits between int8 layers; mixed is 8 up to the last convolution. Default: the fewest that keep parity.",
+    help="Bits between int8 layers; mixed is 8 up to the last convolution. Default: the fewest that pass.",
 )
 @click.option("--calibration", type=_PATH, multiple=True, help="A .npy, a .npz or a recording. Repeatable.")
 @click.option(

@@ -1,4 +1,4 @@
-"""One conversion from start to end: load, gather examples, export, gate, pack. It runs in the child process."""
+"""One conversion, as the child process runs it: load, gather examples, export, gate, pack."""
 
 import platform
 import re
@@ -26,7 +26,7 @@ from ecg_edge_convert.layer_loss import worst_layers
 from ecg_edge_convert.loading import Source, load_source
 from ecg_edge_convert.parity import are_probabilities, compare
 from ecg_edge_convert.report import Report
-from ecg_edge_convert.request import C_SUFFIXES, Request
+from ecg_edge_convert.request import Request
 
 _BLAME_ROWS = 32
 _MARGIN_ROWS = 1000
@@ -73,7 +73,7 @@ def _latency(runner: Runner, inputs: Sequence[np.ndarray]) -> float:
 def _export(
     source: Source, request: Request, calibration: Examples | None, check: Examples
 ) -> Iterator[Candidate]:
-    cut = cut_graph(source, (calibration or check).inputs)
+    cut = cut_graph(source, (calibration or check).inputs, loops_fix_batch=request.to == "tflite")
     inputs = calibration.inputs if calibration else []
     if request.to == "onnx":
         from ecg_edge_convert.onnx.export import export_onnx
@@ -136,7 +136,7 @@ def _gate(
 
 
 def _pack(candidate: Candidate, report: Report, request: Request, spec: ModelSpec | None) -> bytes:
-    if request.suffix in C_SUFFIXES:
+    if request.micro:
         return c_source(candidate.content, request.output, candidate.operators).encode()
     if request.suffix != ".ecgm":
         return candidate.content

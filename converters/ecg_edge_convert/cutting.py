@@ -33,7 +33,7 @@ class Loop:
 
 @dataclass(frozen=True)
 class CutGraph:
-    """`function` maps the model's inputs and each loop's output to the model's output and each loop's input."""
+    """`function` maps the model's inputs and the loops' outputs to its output and the loops' inputs."""
 
     function: Any
     loops: list[Loop]
@@ -52,8 +52,11 @@ class _Gap:
     final_state: str
 
 
-def cut_graph(source: Source, probe: Sequence[np.ndarray]) -> CutGraph:
-    """Freeze the model for inputs shaped like the rows of `probe`, and cut out its loops."""
+def cut_graph(source: Source, probe: Sequence[np.ndarray], *, loops_fix_batch: bool) -> CutGraph:
+    """Freeze the model for inputs shaped like the rows of `probe`, and cut out its loops.
+
+    With `loops_fix_batch`, a loop that remains fixes the batch at one, as the stock TFLite converter needs.
+    """
     frozen = convert_variables_to_constants_v2(
         source.trace([values.shape[1:] for values in probe]),
         lower_control_flow=False,
@@ -62,12 +65,18 @@ def cut_graph(source: Source, probe: Sequence[np.ndarray]) -> CutGraph:
     definition = frozen.graph.as_graph_def()
     for node in definition.node:  # they order variable reads, and would keep the loops alive
         node.input[:] = [name for name in node.input if not name.startswith("^")]
-    input_names = [tensor.name for tensor in frozen.inputs]
+    input_names, output = [tensor.name for tensor in frozen.inputs], frozen.outputs[0]
+    kept = [tensor.op.name for tensor in (*frozen.inputs, output)]
+    definition = tf.compat.v1.graph_util.extract_sub_graph(definition, kept)
     rows = np.arange(_PROBE_ROWS if source.open_batch else 1) % len(probe[0])
     gaps = _find_gaps(
         definition, {name: values[rows] for name, values in zip(input_names, probe, strict=True)}
     )
-    output = frozen.outputs[0]
+    cut = {gap.final_state.partition(":")[0] for gap in gaps}
+    uncut = [_scope(node.name) for node in definition.node if node.op in _LOOP_OPS and node.name not in cut]
+    open_batch = source.open_batch and not (uncut and loops_fix_batch)
+    if not open_batch:
+        _fix_list_batches(definition)
 
     def rebuild(batch: int | None) -> Any:
         def graph(*inputs: Any) -> list[Any]:
@@ -86,17 +95,21 @@ def cut_graph(source: Source, probe: Sequence[np.ndarray]) -> CutGraph:
         whole = tf.compat.v1.wrap_function(graph, signature)
         return whole.prune(whole.inputs, whole.outputs)
 
-    function = rebuild(None if source.open_batch else 1)
-    uncut = [
-        op.name.rpartition("/")[0] or op.name
-        for op in function.graph.get_operations()
-        if op.type in _LOOP_OPS
-    ]
-    if uncut:  # the stock TFLite converter writes built-in loops only for a fixed batch
-        function = rebuild(1)
-    return CutGraph(
-        function, [gap.loop for gap in gaps], source.input_names, source.open_batch and not uncut, uncut
-    )
+    function = rebuild(None if open_batch else 1)
+    return CutGraph(function, [gap.loop for gap in gaps], source.input_names, open_batch, uncut)
+
+
+def _scope(name: str) -> str:
+    return name.rpartition("/")[0] or name
+
+
+def _fix_list_batches(definition: Any) -> None:
+    """A loop's lists state the shape of their elements in constants, which no shape inference revisits."""
+    for node in definition.node:
+        if node.op == "Const" and node.name.endswith("element_shape"):
+            shape = tf.make_ndarray(node.attr["value"].tensor)
+            if shape.ndim:
+                node.attr["value"].tensor.CopyFrom(tf.make_tensor_proto(np.abs(shape)))
 
 
 def _find_gaps(definition: Any, feed: dict[str, np.ndarray]) -> list[_Gap]:
@@ -132,6 +145,8 @@ def _recognise(op: Any, session: Any, feed: dict[str, np.ndarray]) -> _Gap | Non
     states = [i for i in floats if i < lists[1]]
     if [stack.type for stack in stacks] != ["TensorListStack"] or not states:
         return None
+    if any(op.outputs[i].consumers() for i in states[1:]):
+        return None  # an LSTM's memory is read afterwards
     source, stack = _producer(op.inputs[lists[1]]).inputs[0], stacks[0].outputs[0]
     sequence, outputs, *values = session.run([source, stack, *(op.inputs[i] for i in floats)], feed)
     if sequence.ndim != 3 or outputs.ndim != 3 or any(state.any() for state in values[: len(states)]):
@@ -146,7 +161,7 @@ def _recognise(op: Any, session: Any, feed: dict[str, np.ndarray]) -> _Gap | Non
     cell = next((cell for cell in cells if error(cell) <= _MATCH_TOLERANCE * np.abs(outputs).max()), None)
     if cell is None or len(cell.state_names) != len(states):
         return None
-    loop = Loop(op.name.rpartition("/")[0] or op.name, cell, len(sequence))
+    loop = Loop(_scope(op.name), cell, len(sequence))
     return _Gap(loop, source.name, stack.name, len(outputs), op.outputs[states[0]].name)
 
 

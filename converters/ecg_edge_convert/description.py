@@ -1,4 +1,4 @@
-"""From a user's few words about a model (task, classes, rate, window) to the ModelSpec that the runtime reads."""
+"""From a user's few words about a model (task, classes, rate, window) to its ModelSpec."""
 
 import json
 import math
@@ -92,7 +92,7 @@ def _waveform_shape(name: str, shape: Shape, description: Mapping[str, Any]) -> 
     length = math.prod(filter(None, shape))
     if abs(window * rate - length) > 1:
         raise InputError(
-            f"a window of {window:g} s at {rate:g} Hz is {window * rate:.0f} samples, but the input {name} takes "
+            f"a window of {window:g} s at {rate:g} Hz is {window * rate:.0f} samples, but {name} takes "
             f"{length}: give --window {length / rate:.4g}, or the rate that the model was trained at"
         )
     return shape
@@ -127,7 +127,7 @@ def _describe_inputs(description: Mapping[str, Any], shapes: Mapping[str, Shape]
 def build_spec(
     description: Mapping[str, Any], shapes: Mapping[str, Shape], *, name: str, trained: ModelSpec | None
 ) -> ModelSpec | None:
-    """The spec of a model that the pipeline can feed, or None. `trained` is what a recipe left in the file."""
+    """The spec of a model that the pipeline can feed, or None. `trained` is what a recipe recorded."""
     if "task" not in description:
         if trained is None:
             return None

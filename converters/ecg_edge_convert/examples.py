@@ -1,10 +1,9 @@
 """Rows of model input, for calibration and for the parity check."""
 
-import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Examples:
         return Examples(inputs, None if self.labels is None else self.labels[rows], self.origin)
 
     def shuffled_rows(self) -> np.ndarray:
-        """Files are often sorted by class or patient, so every subset is drawn at random, with a fixed seed."""
+        """Files are often sorted by class or patient, so subsets are drawn at random, with a fixed seed."""
         return np.random.default_rng(0).permutation(len(self))
 
 
@@ -58,10 +57,11 @@ def _from_arrays(arrays: Mapping[str, np.ndarray], shapes: Mapping[str, Shape], 
     """Match arrays to inputs by name; failing that by order, for unnamed arrays; failing that by shape."""
     inputs = []
     for position, (name, shape) in enumerate(shapes.items()):
-        keys = [key for key in (name, f"arr_{position}") if key in arrays][:1] or list(arrays)
+        named = [key for key in (name, f"arr_{position}") if key in arrays][:1]
+        keys = named or list(arrays)
         matches = [fitted for key in keys if (fitted := _fitted(arrays[key], shape)) is not None]
-        rivals = name not in arrays and len(keys) > 1 and list(shapes.values()).count(shape) > 1
-        if len(matches) != 1 or rivals:
+        ambiguous = not named and list(shapes.values()).count(shape) > 1
+        if len(matches) != 1 or ambiguous:
             held = ", ".join(f"{key} {arrays[key].shape}" for key in keys[:8]) or "no arrays"
             wanted = ", ".join("any" if size is None else str(size) for size in shape)
             raise InputError(f"{origin} holds {held}: give one array named {name}, of shape (rows, {wanted})")
@@ -88,7 +88,7 @@ def _load_arrays(path: Path) -> dict[str, np.ndarray]:
             return {key: np.asarray(loaded[key]) for key in loaded.files}
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from None
-    except (ValueError, EOFError, zipfile.BadZipFile, zlib.error, MemoryError):
+    except Exception:  # NumPy lets the errors of zipfile, zlib and Python's parser through
         raise InputError(
             f"{path} is damaged or holds Python objects: save plain arrays with numpy.save"
         ) from None
@@ -112,10 +112,10 @@ def _joined(parts: Sequence[Examples]) -> Examples:
 def _from_recording(path: Path, request: Request, spec: ModelSpec | None) -> Examples:
     if spec is None:
         raise InputError(
-            f"to cut {path} into model inputs, give --task, --classes and --rate; or give a .npy file"
+            f"{path} is a recording: to cut it into model inputs, give --task, --classes and --rate; "
+            "or give an array with one input in each row"
         )
     from ecg_edge.features import extract
-
     from ecg_edge.readers import read
 
     try:
@@ -138,10 +138,10 @@ def _from_files(
         return _from_arrays(arrays, shapes, " with ".join(path.name for path in paths)), None
     parts, set_aside = [], []
     for path in paths:
-        if path.suffix.lower() not in (".npy", ".npz"):
+        arrays = _load_arrays(path) if path.suffix.lower() in (".npy", ".npz") else None
+        if arrays is None or [values.ndim for values in arrays.values()] == [1]:
             parts.append(_from_recording(path, request, spec))
             continue
-        arrays = _load_arrays(path)
         checks = {
             key.removeprefix(_CHECK_PREFIX): arrays.pop(key)
             for key in list(arrays)
@@ -156,7 +156,7 @@ def _from_files(
 def _from_recipe(recipe_name: str, data: Path, shapes: Mapping[str, Shape]) -> tuple[Examples, Examples]:
     from ecg_edge_train.recipes import get_recipe
 
-    def split(name: str, limit: int) -> Examples:
+    def split(name: Literal["train", "validation"], limit: int) -> Examples:
         inputs, labels = get_recipe(recipe_name).examples(data, name, limit)
         return _from_arrays(
             {**inputs, "labels": labels}, shapes, f"the {name} split of the recipe {recipe_name}"

@@ -61,7 +61,7 @@ def _class_indices(labels: np.ndarray, names: Sequence[str]) -> np.ndarray:
         raise InputError(
             f"the label {strange[0]!r} is no class of the model: use 0 to {len(names) - 1}, or class names"
         )
-    return np.array([known[label] for label in labels.tolist()])  # type: ignore[index]
+    return np.array([known[label] for label in labels.tolist()])
 
 
 def _f1(found: np.ndarray, true: np.ndarray) -> float | None:

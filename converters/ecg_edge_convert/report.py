@@ -40,6 +40,7 @@ class Report:
 
     def failure(self) -> str:
         layers = ", ".join(name for name, _ in self.worst_layers)
+        blame = f"; the layers that lose most are {layers}" if layers else ""
         remedy = {
             "int8": "calibrate on data like the check's, or use --quantize float16",
             "none": "the conversion itself is at fault, so try the other format",
@@ -47,8 +48,8 @@ class Report:
         if self.settings.get("activations") in ("8", "mixed"):
             remedy = f"try --activations 16, {remedy}"
         return (
-            f"label agreement is {self.parity.agreement:.2%}, under {100 * self.min_agreement:g}%, so nothing was "
-            f"written{f'; the layers that lose most are {layers}' if layers else ''}: {remedy}"
+            f"label agreement is {self.parity.agreement:.2%}, under {100 * self.min_agreement:g}%, "
+            f"so nothing was written{blame}: {remedy}"
         )
 
     def lines(self) -> list[str]:

@@ -54,6 +54,10 @@ class Request:
         return self.output.suffix.lower()
 
     @property
+    def micro(self) -> bool:
+        return self.suffix in C_SUFFIXES
+
+    @property
     def portable(self) -> bool:
         return TARGETS.get(self.target or "", _ANY_TARGET).portable
 
@@ -77,7 +81,7 @@ class Request:
             raise InputError(f"ONNX Runtime has no wheel for --target {self.target}: use --to tflite")
         if (to, quantize) == ("onnx", "dynamic"):
             raise InputError("--quantize dynamic is for TFLite: for ONNX choose int8, float16 or none")
-        if self.suffix in C_SUFFIXES and quantize in ("dynamic", "float16"):
+        if self.micro and quantize in ("dynamic", "float16"):
             raise InputError(f"TFLite Micro cannot run --quantize {quantize}: choose int8 or none")
         if self.activations and quantize != "int8":
             raise InputError(f"--activations needs --quantize int8, not {quantize}")

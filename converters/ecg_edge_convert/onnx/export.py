@@ -21,18 +21,31 @@ from ecg_edge_convert.onnx.quantization import to_float16, to_int8
 from ecg_edge_convert.request import Request
 
 OPSET = 17
-"""The newest that TensorRT 8.6, in JetPack 6.0, reads."""
+"""The newest that TensorRT 8.5 reads; later releases read it too."""
 IR_VERSION = 8
 
 
 def _rename(graph: Any, names: Mapping[str, str]) -> None:
-    for entry in (*graph.input, *graph.output):
+    for entry in (*graph.input, *graph.output, *graph.initializer):
         entry.name = names.get(entry.name, entry.name)
     for node in graph.node:
         node.input[:] = [names.get(name, name) for name in node.input]
         node.output[:] = [names.get(name, name) for name in node.output]
         for attribute in node.attribute:
             _rename(attribute.g, names)
+
+
+def _compacted(model: Any) -> Any:
+    """Tensors are named after TensorFlow's scopes, which in a small model outweigh the weights."""
+    model = copy.deepcopy(model)
+    graph = model.graph
+    public = {entry.name for entry in (*graph.input, *graph.output)}
+    inner = [entry.name for entry in graph.initializer] + [
+        name for node in graph.node for name in node.output
+    ]
+    _rename(graph, {name: f"t:{i}" for i, name in enumerate(inner) if name and name not in public})
+    del graph.value_info[:]
+    return onnx.shape_inference.infer_shapes(model)  # TensorRT needs shapes wherever the graph is partitioned
 
 
 def _replace_erfc(graph: Any) -> None:
@@ -117,9 +130,10 @@ def export_onnx(cut: CutGraph, request: Request, calibration: Sequence[np.ndarra
     exact = float_model(cut)
 
     def offer(model: Any, **settings: object) -> Candidate:
-        onnx.checker.check_model(model)
+        compact = _compacted(model)
+        onnx.checker.check_model(compact)
         return Candidate(
-            model.SerializeToString(),
+            compact.SerializeToString(),
             batched=False,
             operators=sorted({node.op_type for node in model.graph.node}),
             settings={"opset": OPSET, **settings},

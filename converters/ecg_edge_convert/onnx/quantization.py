@@ -33,8 +33,15 @@ class _Rows(quantization.CalibrationDataReader):
 def _quantize_activations(
     model: Any, kinds: Sequence[str], inputs: Sequence[np.ndarray], *, tensorrt: bool
 ) -> Any:
-    constants = {entry.name for entry in model.graph.initializer}
-    nodes = [node.name for node in model.graph.node if node.op_type in kinds and node.input[1] in constants]
+    ranks = {entry.name: len(entry.dims) for entry in model.graph.initializer}
+    # The quantiser fails on a bias that is not a vector.
+    nodes = [
+        node.name
+        for node in model.graph.node
+        if node.op_type in kinds
+        and node.input[1] in ranks
+        and all(ranks.get(bias) == 1 for bias in node.input[2:])
+    ]
     if not nodes:
         return copy.deepcopy(model)
     # A Relu that is quantised with the node before it merges into that node's range.
@@ -64,7 +71,7 @@ def _channel_axis(node: Any) -> int:
 
 
 def _store_weights_as_int8(graph: Any) -> None:
-    """Cast and Mul, unlike DequantizeLinear, are folded at load, so fused nodes still see constant weights."""
+    """Cast and Mul, unlike DequantizeLinear, are folded at load, so fused nodes see constant weights."""
     floats = {entry.name: entry for entry in graph.initializer if entry.data_type == onnx.TensorProto.FLOAT}
     for node in list(graph.node):
         for name in (node.input[i] for i in _WEIGHT_INPUTS.get(node.op_type, ())):

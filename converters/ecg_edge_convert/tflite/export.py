@@ -21,7 +21,7 @@ from ecg_edge_convert.tflite.loops import expand_loops
 from ecg_edge_convert.tflite.ranges import measure_ranges
 from ecg_edge_convert.tflite.simplify import fix_shapes, simplify
 from ecg_edge_convert.tflite.tracing import trace
-from ecg_edge_convert.tflite.versions import beyond_legacy
+from ecg_edge_convert.tflite.versions import MICRO_OPERATORS, beyond_legacy
 from ecg_edge_convert.tflite.weights import quantize_dynamic, quantize_float16
 
 _CLIPPED_SHARES = (0.0, 0.002, 0.01, 0.05)
@@ -39,7 +39,8 @@ def _stock_convert(cut: CutGraph) -> Graph:
         raise
     except Exception as error:  # its ConverterError is private, and it raises others too
         missing = sorted(set(re.findall(r"'tf\.(\w+)' op is neither", str(error))))
-        cause = f"TFLite has no built-in operator for {', '.join(missing)}" if missing else str(error)[:300]
+        first = re.split(r"error: ", str(error), maxsplit=1)[-1].partition("\n")[0][:300]
+        cause = f"TFLite has no built-in operator for {', '.join(missing)}" if missing else first
         raise EcgEdgeError(f"{cause}: replace that layer, or try --to onnx") from error
 
 
@@ -86,7 +87,12 @@ def _candidate(
     exact: Graph, graph: Graph, request: Request, *, open_batch: bool, **settings: object
 ) -> Candidate:
     newer = beyond_legacy(graph)
-    if newer and request.portable:
+    operators = {op.kind for op in graph.all_ops()}
+    if request.micro and (absent := sorted(operators - MICRO_OPERATORS)):
+        raise EcgEdgeError(
+            f"TFLite Micro has no {', '.join(absent)}: replace that layer, or write a .tflite file"
+        )
+    if newer and request.portable and not request.micro:
         raise EcgEdgeError(
             f"the model needs {', '.join(newer)}, which tflite-runtime 2.14 lacks: "
             "use --target pi64 to convert for LiteRT alone"
@@ -101,9 +107,9 @@ def _candidate(
         content,
         # Float kernels may round differently at another batch size; integer ones cannot.
         batched=open_batch and request.quantize == "int8" and not in_float,
-        operators=sorted({op.kind for op in graph.all_ops()}),
+        operators=sorted(operators),
         settings=settings,
-        notes=[f"{', '.join(in_float)} stay in float"] if in_float else [],
+        notes=[f"left in float, for want of an integer kernel: {', '.join(in_float)}"] if in_float else [],
         layer_losses=partial(_layer_losses, exact, graph),
     )
 
@@ -112,8 +118,8 @@ def export_tflite(cut: CutGraph, request: Request, calibration: Sequence[np.ndar
     """Files to offer to the parity gate, the most thoroughly quantised first."""
     if cut.uncut and request.quantize == "int8":
         raise EcgEdgeError(
-            f"a TFLite file cannot hold {cut.uncut[0]} in int8, since it is masked, starts from a given state or "
-            "has a custom cell: use --quantize dynamic, which keeps int8 weights"
+            f"a TFLite file cannot hold {cut.uncut[0]} in int8, since it is masked, has a custom cell, or "
+            "passes state to or from another layer: use --quantize dynamic, which keeps int8 weights"
         )
     exact = float_graph(cut)
     offer = partial(_candidate, exact, request=request, open_batch=cut.open_batch)
@@ -135,7 +141,10 @@ def export_tflite(cut: CutGraph, request: Request, calibration: Sequence[np.ndar
         for activations in request.activation_choices(recurrent=bool(cut.loops)):
             shares = (0.0,) if activations == "16" or cut.loops else _CLIPPED_SHARES
             graphs = {
-                s: quantize_integer(exact, ranges, activations=activations, clipped_share=s) for s in shares
+                s: quantize_integer(
+                    exact, ranges, activations=activations, clipped_share=s, micro=request.micro
+                )
+                for s in shares
             }
             best = (
                 min(shares, key=lambda s: np.mean((run(graphs[s]) - wanted) ** 2))

@@ -72,8 +72,7 @@ def _table(table: Any, **fields: Any) -> Any:
 
 
 class _Writer:
-    def __init__(self, *, keep_names: bool) -> None:
-        self.keep_names = keep_names
+    def __init__(self) -> None:
         self.subgraphs: list[Any] = []
         self.codes: dict[tuple[str, int], int] = {}
         self.buffers: dict[bytes, int] = {}
@@ -82,8 +81,8 @@ class _Writer:
         entry = _table(
             schema.TensorT(), shape=list(tensor.shape), type=_TYPE_CODES[tensor.dtype], hasRank=True
         )
-        if edge or (self.keep_names and tensor.name and tensor.data is None):
-            entry.name = tensor.name if edge else tensor.name.split(";")[0][-60:]
+        if edge or (tensor.name and tensor.data is None):
+            entry.name = tensor.name if edge else "/".join(tensor.name.split(";")[0].split("/")[-2:])
         if edge and tensor.batch_axis is not None:
             entry.shapeSignature = [-1 if i == tensor.batch_axis else n for i, n in enumerate(tensor.shape)]
         if tensor.data is not None:
@@ -125,9 +124,9 @@ class _Writer:
         return index
 
 
-def write_graph(graph: Graph, *, keep_names: bool = True) -> bytes:
+def write_graph(graph: Graph) -> bytes:
     """The file for a graph, with a `serving_default` signature that names its inputs and outputs."""
-    writer = _Writer(keep_names=keep_names)
+    writer = _Writer()
     main = writer.subgraphs[writer.subgraph(graph)]
 
     def named(indices: list[int]) -> list[Any]:

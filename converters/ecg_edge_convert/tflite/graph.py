@@ -29,7 +29,7 @@ class Tensor:
     """The axis that grows with the batch, if any."""
 
     def like(self, **changes: Any) -> "Tensor":
-        return replace(self, **{"data": None, **changes})
+        return replace(self, data=None, **changes)
 
 
 @dataclass(eq=False)

@@ -16,8 +16,9 @@ from ecg_edge_convert.tflite.numbers import (
     integer_parameters,
     unit_grid,
 )
+from ecg_edge_convert.tflite.portable import make_portable
 from ecg_edge_convert.tflite.ranges import Ranges
-from ecg_edge_convert.tflite.versions import INTEGER_VERSIONS, set_integer_versions
+from ecg_edge_convert.tflite.versions import INTEGER_VERSIONS, MICRO_WITHOUT_INT16, set_integer_versions
 
 # The output keeps the input's grid.
 _MOVING = {
@@ -40,7 +41,7 @@ def _narrow_ops(graph: Graph, activations: str) -> set[Op]:
     """The operators that work in 8 bits. Under "mixed" those are the convolutions and what leads to them."""
     if activations != "mixed":
         return set(graph.ops if activations == "8" else ())
-    narrow, feeding = set(), set()
+    narrow, feeding = set[Op](), set[Tensor]()
     for op in reversed(graph.ops):
         if op.kind in _CONVOLUTIONS or feeding.intersection(op.outputs):
             narrow.add(op)
@@ -49,8 +50,8 @@ def _narrow_ops(graph: Graph, activations: str) -> set[Op]:
 
 
 class _Quantizer:
-    def __init__(self, ranges: Ranges, clipped_share: float) -> None:
-        self.ranges, self.clipped_share = ranges, clipped_share
+    def __init__(self, ranges: Ranges, clipped_share: float, micro: bool) -> None:
+        self.ranges, self.clipped_share, self.micro = ranges, clipped_share, micro
         self.ops: list[Op] = []
         self.forms: dict[Tensor, list[Tensor]] = defaultdict(list)
         """For each float tensor, what stands for it: first as it was computed, then as converted."""
@@ -85,6 +86,8 @@ class _Quantizer:
         if op.kind in _MOVING and sources:
             dtype = sources[0]
         supported = INTEGER_VERSIONS.get(op.kind, (None, None))[dtype is np.int16]
+        if self.micro and dtype is np.int16 and op.kind in MICRO_WITHOUT_INT16:
+            return np.float32
         weights_vary = op.kind in (*_CONVOLUTIONS, "FULLY_CONNECTED") and not op.has_weights
         return dtype if supported and sources and not weights_vary else np.float32
 
@@ -118,13 +121,16 @@ class _Quantizer:
         self.ops.append(Op(op.kind, inputs, outputs, settings, op.version, op.subgraphs))
 
 
-def quantize_integer(graph: Graph, ranges: Ranges, *, activations: str, clipped_share: float = 0.0) -> Graph:
+def quantize_integer(
+    graph: Graph, ranges: Ranges, *, activations: str, clipped_share: float = 0.0, micro: bool = False
+) -> Graph:
     """Quantise a float graph. `activations` is "8", "mixed" or "16".
 
     The file takes and gives int8, except under "16", where 8 bits at its edges would waste the rest: float32.
     `clipped_share` is the share of calibration rows in which an 8-bit tensor may saturate.
+    `micro` keeps to the kernels of TFLite Micro.
     """
-    quantizer = _Quantizer(ranges, clipped_share)
+    quantizer = _Quantizer(ranges, clipped_share, micro)
     for tensor in graph.inputs:
         quantizer.forms[tensor].append(
             tensor.like(**({} if activations == "16" else quantizer.grid_for(tensor, np.int8)))
@@ -143,6 +149,7 @@ def quantize_integer(graph: Graph, ranges: Ranges, *, activations: str, clipped_
     output = quantizer.on_grid(result, fields)
     output.name = result.name
     quantized = Graph([quantizer.forms[tensor][0] for tensor in graph.inputs], [output], quantizer.ops)
+    make_portable(quantized)
     set_integer_versions(quantized)
     return quantized
 

@@ -24,7 +24,7 @@ from ecg_edge_convert.tflite.numbers import (
 
 _SINGLE_LOOP_STEPS = 32
 _UNIT_ACTIVATIONS = {"tanh": "TANH", "sigmoid": "LOGISTIC"}
-_TIME, _FEATURES = 0, 2  # axes; the batch lies between them
+_TIME, _BATCH, _FEATURES = range(3)
 
 Body = Callable[["_Builder", Tensor, list[Tensor]], tuple[Tensor, list[Tensor]]]
 
@@ -45,7 +45,9 @@ class _Builder:
         return output
 
     def ranged(self, shape: tuple[int, ...], peak: float) -> Tensor:
-        return Tensor("", shape, **({} if self.peaks is None else grid(-peak, peak, np.int16)))
+        return Tensor(
+            "", shape, batch_axis=_BATCH, **({} if self.peaks is None else grid(-peak, peak, np.int16))
+        )
 
     def result(self, name: str, shape: tuple[int, ...]) -> Tensor:
         return self.ranged(shape, HEADROOM * max(self.peaks[name], 1.0) if self.peaks else 0.0)
@@ -102,7 +104,9 @@ class _Builder:
     def corner(self, values: Tensor, output: Tensor) -> Tensor:
         """The first steps and features of `values`, as many as `output` has, for the whole batch."""
         bounds = [constant([0, 0, 0]), constant(output.shape), constant([1, 1, 1])]
-        return self.emit("STRIDED_SLICE", [values, *bounds], output, options("StridedSlice", endMask=0b010))
+        return self.emit(
+            "STRIDED_SLICE", [values, *bounds], output, options("StridedSlice", endMask=1 << _BATCH)
+        )
 
     def zeros(self, like: Tensor, steps: int, batch_from: Tensor) -> Tensor:
         """FILL would need a computed shape; growing one zeroed column keeps shapes static for any batch."""
@@ -143,7 +147,7 @@ def _block_steps(steps: int) -> int:
 
 def build_loop(op: Op, source: Tensor, peaks: Mapping[str, float] | None = None) -> tuple[list[Op], Tensor]:
     """Operators that run a RECURRENT stand-in on `source`, and their output."""
-    cell, steps, batch = op.options.cell, op.options.steps, source.shape[1]
+    cell, steps, batch = op.options.cell, op.options.steps, source.shape[_BATCH]
 
     def step(do: _Builder, projected: Tensor, states: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         states = cell.step(do, projected, states)

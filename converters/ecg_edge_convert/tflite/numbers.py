@@ -54,7 +54,7 @@ def int8_weights(weights: np.ndarray, axis: int | None, smallest_scale: Any = 0.
     )
 
 
-def integer_parameters(op: Op, source: Tensor, channel_means: np.ndarray | None = None) -> list[Tensor]:
+def integer_parameters(op: Op, source: Tensor, channel_means: np.ndarray | None = None) -> list[Any]:
     """Weights and bias of a weighted operator whose input is the integer tensor `source`.
 
     Given the input's mean in each channel, the bias also cancels the mean error of rounding the weights.
@@ -63,6 +63,10 @@ def integer_parameters(op: Op, source: Tensor, channel_means: np.ndarray | None 
     bias = np.zeros(weights.shape[axis]) if op.bias is None else np.array(op.bias.data, np.float64)
     # A channel that normalisation has nearly switched off would otherwise overflow its bias.
     rounded = int8_weights(weights, axis, np.abs(bias) / source.scale / _BIAS_LIMIT)
+    # With no bias an int16 product takes a faster kernel, which is safe while its int32 sum cannot overflow.
+    reach = np.abs(np.asarray(rounded.data, np.int64)).sum(axis=-1).max() * 2**15
+    if op.kind == "FULLY_CONNECTED" and op.bias is None and source.dtype is np.int16 and reach < 2**31:
+        return [rounded, None]
     if channel_means is not None and len(channel_means) == weights.shape[-1]:
         others = tuple(i for i in range(weights.ndim) if i != axis)
         error = rounded.data * np.expand_dims(rounded.scale, others) - weights

@@ -101,7 +101,7 @@ def _fold_dilation(graph: Graph) -> None:
 
 
 def _weighted_source(graph: Graph, tensor: Tensor) -> Op | None:
-    """The weighted operator, still without activation, whose channels reach only `tensor`, through reshapes."""
+    """The weighted operator, still without activation, that feeds only `tensor`, through reshapes."""
     producers, consumers, path = graph.producers(), graph.consumers(), [tensor]
     while _is_fixed_reshape(producers.get(path[-1])):
         path.append(producers[path[-1]].inputs[0])

@@ -31,8 +31,8 @@ def _open_session(runtime: Any, model: bytes, providers: list[str], threads: int
     options.inter_op_num_threads = 1
     if providers == [PROVIDERS["onnx:cpu"]]:
         options.log_severity_level = _FATAL_ONLY
-    # Without this, int8 products saturate on x86-64 processors that lack VNNI.
-    options.add_session_config_entry("session.x64quantprecision", "1")
+    # Otherwise x86-64 turns int8 activations into uint8, whose products saturate on processors without VNNI.
+    options.add_session_config_entry("session.qdqisint8allowed", "1")
     printed = io.StringIO()
     try:
         # Its fallback notice goes to standard output, where it would break a stream of JSON lines.

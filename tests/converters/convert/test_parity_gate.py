@@ -1,0 +1,114 @@
+import numpy as np
+import pytest
+
+from convert_networks import convert, import_keras, waves
+from ecg_edge.bundle import read_bundle
+from ecg_edge.errors import InputError
+from ecg_edge_convert.parity import compare
+
+WANTED = np.eye(3, dtype=np.float32)[[0, 0, 0, 0, 1, 1]]
+FOUND = np.eye(3, dtype=np.float32)[[0, 0, 0, 1, 1, 1]] * 0.9
+
+
+@pytest.fixture(scope="module")
+def fragile(tmp_path_factory):
+    """The layer `loud` has one huge channel that nothing reads, which leaves 8 bits no room for the others."""
+    keras, path = import_keras(), tmp_path_factory.mktemp("fragile") / "fragile.keras"
+    names = ("first", "loud", "last")
+    model = keras.Sequential(
+        [
+            keras.Input((4,), name="ecg"),
+            *(keras.layers.Dense(4, name=name, activation="relu") for name in names),
+        ]
+    )
+    for name, gains in zip(names, ([1, 1, 1, 1], [1, 1, 1, 100], [1, 1, 1, 0]), strict=True):
+        model.get_layer(name).set_weights([np.diag(gains), np.full(4, 4.0 * (name == "first"))])
+    model.save(path)
+    np.savez(path.with_suffix(".calibration.npz"), ecg=waves((4,), 400, seed=0))
+    return path
+
+
+def test_agreement_errors_and_f1_are_counted_by_class():
+    parity = compare(WANTED, FOUND, names=["N", "V", "Q"], labels=np.array(list("NNNNNV")))
+    assert (parity.agreement, parity.largest_error) == (5 / 6, 1.0)
+    assert [(entry.rows, entry.agreement, entry.cases) for entry in parity.classes] == [
+        (4, 0.75, 5),
+        (2, 1.0, 1),
+        (0, None, 0),
+    ]
+    assert [entry.f1_loss for entry in parity.classes] == pytest.approx([8 / 9 - 6 / 8, 2 / 3 - 2 / 4, None])
+
+
+@pytest.mark.parametrize(("copies", "flagged"), [(99, False), (100, True)])
+def test_an_f1_loss_is_flagged_from_500_cases(copies, flagged):
+    labels = np.tile([0, 0, 0, 0, 0, 1], copies)
+    assert (
+        compare(np.tile(WANTED, (copies, 1)), np.tile(FOUND, (copies, 1)), labels=labels)
+        .classes[0]
+        .loses_too_much
+        == flagged
+    )
+
+
+def test_a_single_output_is_two_classes_and_nan_agrees_with_nothing():
+    assert (
+        compare(np.array([[0.2], [0.6], [0.7], [0.1]]), np.array([[0.3], [0.4], [0.9], [np.nan]])).agreement
+        == 0.5
+    )
+
+
+def test_a_label_that_is_no_class_is_refused():
+    with pytest.raises(InputError, match="the label 3 is no class"):
+        compare(WANTED, FOUND, labels=np.array([1, 1, 2, 2, 3, 3]))
+
+
+@pytest.mark.parametrize("to", ["tflite", "onnx"])
+def test_a_failed_gate_gives_no_file_and_names_the_layer_at_fault(fragile, to):
+    result = convert(fragile, f"out.{to}", quantize="int8", activations="8")
+    assert (result.content, result.report.passed) == (None, False)
+    assert result.report.worst_layers[0][0] == "loud"
+    assert "the layers that lose most are loud" in result.report.failure()
+    assert "--activations 16" in result.report.failure()
+
+
+def test_the_threshold_can_be_lowered(fragile):
+    report = convert(fragile, "out.tflite", activations="8", min_agreement=0.3).report
+    assert report.passed
+    assert report.parity.agreement < 0.9
+
+
+def test_activations_widen_only_when_parity_needs_it(fragile):
+    assert convert(fragile, "out.tflite", min_agreement=0.01).report.settings["activations"] == "8"
+    report = convert(fragile, "out.tflite").report
+    assert report.passed
+    assert report.settings["activations"] != "8"
+
+
+def test_the_gate_catches_calibration_unlike_the_checked_data(network, tmp_path):
+    saved = network("rnn-15")
+    np.save(tmp_path / "faint.npy", saved.inputs["ecg"] / 1000)
+    np.save(tmp_path / "real.npy", saved.inputs["ecg"])
+    assert (
+        convert(
+            saved.path, "out.tflite", calibration=(tmp_path / "faint.npy",), check=(tmp_path / "real.npy",)
+        ).content
+        is None
+    )
+
+
+def test_labels_bring_f1_into_the_report_and_the_manifest(network, tmp_path):
+    saved = network("two-inputs")
+    np.savez(tmp_path / "labelled.npz", **saved.inputs, labels=saved.outputs.argmax(axis=1))
+    result = convert(saved.path, "out.ecgm", quantize="none", check=(tmp_path / "labelled.npz",))
+    text = "\n".join(result.report.lines())
+    for part in (
+        "agreement      100.00%",
+        "largest error",
+        "size",
+        "latency",
+        "F1 loss",
+        "1.0000      1.0000     +0.0000",
+    ):
+        assert part in text
+    (tmp_path / "out.ecgm").write_bytes(result.content)
+    assert read_bundle(tmp_path / "out.ecgm").manifest.conversion["parity"]["classes"][0]["f1"] == 1.0

@@ -1,0 +1,106 @@
+import grp
+import json
+import os
+import pty
+import pwd
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import pytest
+from serial.tools import list_ports
+
+from ecg_edge import diagnosis
+from legacy_runtime import legacy_python
+
+
+@pytest.fixture
+def port():
+    ends = pty.openpty()
+    yield os.ttyname(ends[1])
+    for end in ends:
+        os.close(end)
+
+
+def doctor(*arguments, python=sys.executable, **environment):
+    command = [python, "-m", "ecg_edge", "doctor", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+
+
+def findings(child):
+    return {entry["subject"]: entry for entry in json.loads(child.stdout)}
+
+
+def test_a_sound_installation_passes(port):
+    child = doctor("--json", port)
+    assert (child.returncode, child.stderr) == (0, "")
+    subjects = ("ecg-edge", "NumPy", "interpreter", "C core", "ONNX Runtime", "serial")
+    assert {name: entry["status"] for name, entry in findings(child).items()} == dict.fromkeys(subjects, "ok")
+
+
+def test_it_passes_on_tflite_runtime(port):
+    child = doctor("--json", port, python=legacy_python())
+    assert child.returncode == 0
+    assert findings(child)["interpreter"]["detail"].endswith("tflite-runtime")
+
+
+def test_a_crashing_interpreter_and_a_missing_port_each_get_a_remedy(tmp_path):
+    (tmp_path / "ai_edge_litert.py").write_text("import os, signal; os.kill(os.getpid(), signal.SIGILL)")
+    child = doctor(str(tmp_path / "ttyUSB9"), PYTHONPATH=str(tmp_path))
+    assert (child.returncode, child.stderr.partition(";")[0]) == (1, "error: failed: interpreter, serial")
+    assert "crashed: Illegal instruction" in child.stdout
+    assert "remedy: pip install --force-reinstall ai-edge-litert" in child.stdout
+    assert "remedy: plug the device in" in child.stdout
+
+
+@pytest.mark.parametrize(
+    ("fault", "detail"),
+    [
+        ("import sys; sys.modules['ecg_edge._core'] = None", "_core"),
+        ("import ecg_edge, numpy; ecg_edge.detect_beats = lambda *a, **k: numpy.zeros(0)", "found 0 of"),
+    ],
+)
+def test_a_core_that_is_missing_or_wrong_fails(tmp_path, port, fault, detail):
+    (tmp_path / "sitecustomize.py").write_text(fault)
+    core = findings(doctor("--json", port, PYTHONPATH=str(tmp_path)))["C core"]
+    assert core["status"] == "FAIL"
+    assert detail in core["detail"]
+    assert "build-essential" in core["remedy"]
+
+
+@pytest.mark.parametrize(
+    ("numpy", "installed", "status"),
+    [
+        ("2.1.0", {"tflite_runtime"}, "FAIL"),
+        ("2.1.0", {"tflite_runtime", "ai_edge_litert"}, "note"),
+        ("1.26.4", {"tflite_runtime"}, "ok"),
+    ],
+)
+def test_numpy_must_match_tflite_runtime(monkeypatch, numpy, installed, status):
+    monkeypatch.setattr(diagnosis, "_NUMPY_PROBE", f"print({numpy!r})")
+    monkeypatch.setattr(diagnosis, "find_spec", installed.__contains__)
+    finding = diagnosis._check_numpy()
+    assert (finding.status, "'numpy<2'" in finding.remedy) == (status, status != "ok")
+
+
+@pytest.mark.parametrize(
+    ("mode", "group_id", "members", "remedy"),
+    [
+        (0o660, 20, [], "sudo usermod -aG dialout pi"),
+        (0o660, 20, ["pi"], "log out and in again: you joined dialout"),
+        (0o600, 20, [], "chmod g+rw"),
+        (0o660, 0, [], "chgrp dialout"),
+    ],
+)
+def test_the_remedy_for_a_closed_port_fits_its_group(monkeypatch, mode, group_id, members, remedy):
+    monkeypatch.setattr(grp, "getgrgid", lambda _: SimpleNamespace(gr_name="dialout", gr_mem=members))
+    monkeypatch.setattr(pwd, "getpwuid", lambda _: SimpleNamespace(pw_name="pi"))
+    assert remedy in diagnosis._access_remedy("/dev/ttyUSB0", mode, group_id)
+
+
+@pytest.mark.parametrize(("usb_vendor", "status"), [(0x2341, "FAIL"), (None, "note")])
+def test_a_closed_usb_port_fails_and_a_built_in_one_is_noted(monkeypatch, port, usb_vendor, status):
+    monkeypatch.setattr(list_ports, "comports", lambda: [SimpleNamespace(device=port, vid=usb_vendor)])
+    monkeypatch.setattr(os, "access", lambda *_: False)  # the superuser may open anything
+    (finding,) = diagnosis._check_ports([])
+    assert (finding.status, finding.detail) == (status, f"{port}: permission denied")

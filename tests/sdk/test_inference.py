@@ -1,0 +1,186 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import onnxruntime
+import pytest
+
+from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge.inference import load_model, tflite_runner
+from tiny_bundles import SPEC, expected, tflite_model, write_bundle
+
+ROWS = np.random.default_rng(2).uniform(-1, 1, (75, 4)).astype(np.float32)
+TENSORRT, CUDA, CPU = "TensorrtExecutionProvider", "CUDAExecutionProvider", "CPUExecutionProvider"
+
+
+@pytest.fixture(params=["float", "int8", "onnx"])
+def model(request, tmp_path):
+    return load_model(write_bundle(tmp_path / "tiny.ecgm", request.param))
+
+
+@pytest.fixture
+def onnx_bundle(tmp_path):
+    return write_bundle(tmp_path / "tiny.ecgm", "onnx")
+
+
+@pytest.fixture
+def gpu_build(monkeypatch):
+    """ONNX Runtime as a GPU build presents itself. Only the named providers start; the CPU does their work."""
+
+    def install(*working):
+        sessions = []
+
+        class Session(onnxruntime.InferenceSession):
+            def __init__(self, model, sess_options, providers):
+                super().__init__(model, sess_options, [CPU])
+                self.asked, self.options, self.batches = providers, sess_options, set()
+                if providers[0] not in (*working, CPU):
+                    print("*** EP Error: libnvinfer.so is missing")
+                sessions.append(self)
+
+            def get_providers(self):
+                return [name for name in self.asked if name in (*working, CPU)]
+
+            def run(self, names, feed):
+                self.batches.add(len(feed["rr"]))
+                return super().run(names, feed)
+
+        monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [CPU, CUDA, TENSORRT])
+        monkeypatch.setattr(onnxruntime, "InferenceSession", Session)
+        return sessions
+
+    return install
+
+
+def test_predictions_are_the_networks_probabilities(model):
+    found = model.predict({"rr": ROWS})
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(
+        found, expected(ROWS), atol=0.02 if model.manifest.quantization == "int8" else 1e-6
+    )
+
+
+def test_a_row_does_not_depend_on_its_batch(model):
+    whole = model.predict({"rr": ROWS})
+    for size in (1, 7, 33):
+        parts = [model.predict({"rr": ROWS[start : start + size]}) for start in range(0, len(ROWS), size)]
+        np.testing.assert_array_equal(np.concatenate(parts), whole)
+
+
+def test_no_rows_give_no_rows(model):
+    assert model.predict({"rr": np.zeros((0, 4))}).shape == (0, 3)
+
+
+def test_int8_input_beyond_calibration_saturates_instead_of_wrapping(tmp_path):
+    model = load_model(write_bundle(tmp_path / "tiny.ecgm", "int8"))
+    signs = np.sign(ROWS)
+    np.testing.assert_array_equal(model.predict({"rr": signs * 3e38}), model.predict({"rr": signs * 1.1}))
+
+
+@pytest.mark.parametrize(
+    ("inputs", "message"),
+    [
+        ({"ecg": ROWS}, "'rr' is missing"),
+        (ROWS, "give a dict"),
+        ({"rr": ROWS[0]}, r"has shape \(4,\): give \(n, 4\)"),
+        ({"rr": ROWS * np.nan}, "NaN"),
+        ({"rr": [["a"] * 4]}, "not an array of numbers"),
+    ],
+)
+def test_unusable_inputs_are_refused(model, inputs, message):
+    with pytest.raises(InputError, match=message):
+        model.predict(inputs)
+
+
+@pytest.mark.parametrize(
+    ("bundle", "options", "message"),
+    [
+        ({}, {"backend": "gpu"}, "unknown back end 'gpu': choose from litert"),
+        ({}, {"backend": "onnx"}, "--to onnx"),
+        ({"kind": "onnx"}, {"backend": "litert"}, "--to tflite"),
+        ({}, {"threads": 0}, "threads must be"),
+        ({"model": b"not a model"}, {}, "litert cannot load"),
+        ({"kind": "onnx", "model": b"not a model"}, {}, "ONNX Runtime cannot load"),
+        ({"spec": replace(SPEC, classes=("N", "V"))}, {}, "but its manifest says"),
+    ],
+)
+def test_a_model_that_cannot_run_is_refused_at_load(tmp_path, bundle, options, message):
+    with pytest.raises(InputError, match=message):
+        load_model(write_bundle(tmp_path / "tiny.ecgm", **bundle), **options)
+
+
+def test_an_operator_too_new_for_the_interpreter_names_the_target_option(tmp_path):
+    with pytest.raises(InputError, match=r"FULLY_CONNECTED.*--target"):
+        load_model(write_bundle(tmp_path / "tiny.ecgm", model=tflite_model(version=99)))
+
+
+@pytest.mark.parametrize(("kind", "wanted"), [("int8", "ai_edge_litert"), ("onnx", "onnxruntime")])
+def test_loading_is_silent_and_imports_only_its_own_interpreter(tmp_path, kind, wanted):
+    script = (
+        "import sys; from ecg_edge.inference import load_model; "
+        "heavy = lambda: sorted({'ai_edge_litert', 'onnxruntime', 'tensorflow', 'onnx'} & set(sys.modules)); "
+        "print(heavy()); load_model(sys.argv[1]); print(heavy())"
+    )
+    path = write_bundle(tmp_path / "tiny.ecgm", kind)
+    child = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
+    assert child.stdout == f"[]\n['{wanted}']\n"
+    assert "XNNPACK" not in child.stderr
+
+
+@pytest.mark.parametrize(("installed", "message"), [(False, "is not installed"), (True, "'numpy<2'")])
+def test_an_unusable_tflite_runtime_names_its_remedy(tmp_path, monkeypatch, installed, message):
+    path = write_bundle(tmp_path / "tiny.ecgm")
+    monkeypatch.setattr(tflite_runner, "find_spec", lambda name: installed)
+    monkeypatch.setattr(np, "__version__", "2.1.0")
+    with pytest.raises(EcgEdgeError, match=message):
+        load_model(path, backend="tflite-runtime")
+
+
+def test_the_thread_count_reaches_both_interpreters(tmp_path, monkeypatch, onnx_bundle, gpu_build):
+    from ai_edge_litert import interpreter
+
+    path, counts, real = write_bundle(tmp_path / "float.ecgm"), [], interpreter.Interpreter
+    monkeypatch.setattr(
+        interpreter, "Interpreter", lambda **given: counts.append(given["num_threads"]) or real(**given)
+    )
+    sessions = gpu_build()
+    for options in ({}, {"threads": 2}):
+        load_model(path, **options)
+        load_model(onnx_bundle, backend="onnx:cpu", **options)
+    assert counts == [session.options.intra_op_num_threads for session in sessions] == [1, 2]
+
+
+def test_a_provider_that_the_build_lacks_is_an_error(onnx_bundle, monkeypatch):
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: [CPU])
+    assert load_model(onnx_bundle).backend == "onnx:cpu"
+    with pytest.raises(EcgEdgeError, match=f"has no {CUDA}"):
+        load_model(onnx_bundle, backend="onnx:cuda")
+
+
+@pytest.mark.parametrize(
+    ("working", "used"), [((TENSORRT, CUDA), "onnx:tensorrt"), ((CUDA,), "onnx:cuda"), ((), "onnx:cpu")]
+)
+def test_the_best_provider_that_starts_is_used_and_reported(
+    onnx_bundle, gpu_build, caplog, capsys, working, used
+):
+    sessions = gpu_build(*working)
+    assert load_model(onnx_bundle, backend="onnx").backend == used
+    assert sessions[0].asked == [TENSORRT, CUDA, CPU]
+    assert (f"running on {used}" in caplog.text) == (used != "onnx:tensorrt")
+    assert capsys.readouterr().out == ""
+
+
+def test_a_provider_that_was_asked_for_and_does_not_start_is_an_error(onnx_bundle, gpu_build):
+    gpu_build(CUDA)
+    with pytest.raises(EcgEdgeError, match=rf"{TENSORRT} did not start \(EP Error: libnvinfer"):
+        load_model(onnx_bundle, backend="onnx:tensorrt")
+
+
+def test_a_gpu_sees_one_batch_size_and_no_fallback_while_running(onnx_bundle, gpu_build):
+    sessions = gpu_build(CUDA)
+    model = load_model(onnx_bundle, backend="onnx:cuda")
+    for count in (1, 16, 75):
+        np.testing.assert_allclose(model.predict({"rr": ROWS[:count]}), expected(ROWS[:count]), atol=1e-6)
+    assert (sessions[0].asked, sessions[0].batches) == ([CUDA, CPU], {16})
+    assert not sessions[0]._enable_fallback
