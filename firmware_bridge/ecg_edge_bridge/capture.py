@@ -38,7 +38,9 @@ def read_capture(
         kind = decoder_class(_likely_protocol(head, None) if protocol == "auto" else protocol)
 
         def new_stream() -> SampleStream:
-            return SampleStream(kind(channel=None if channel is None else str(channel)))
+            return SampleStream(
+                kind(channel=None if channel is None else str(channel), sampling_rate=sampling_rate)
+            )
 
         decoder = _describe(new_stream(), _chunks(file), head, protocol)
         if sampling_rate is None and (decoder.rate_basis == "usual" or not decoder.sampling_rate):

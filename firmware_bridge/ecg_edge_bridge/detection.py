@@ -133,11 +133,12 @@ class Detector:
         self._wait(_QUIET_SECONDS)
         return len(self._heard) > size and not is_text(self._heard)
 
-    def _switch(self, baud: int) -> bool:
+    def _switch(self, baud: int, *, keeping: bool = False) -> bool:
         changes = baud != self._port.baud
         if not self._port.set_baud(baud):
             return False
-        if changes:
+        # What came at another speed is noise, unless the port is one that has no speed.
+        if changes and not (keeping and self._port.is_virtual):
             self._heard = b""
         return True
 
@@ -162,12 +163,12 @@ class Detector:
             for baud in [self._request.baud] if self._request.baud else self._decoders[name].bauds:
                 if self._found:
                     return None
-                if self._switch(baud) and (decoder := self._start(name)):
+                if self._switch(baud, keeping=True) and (decoder := self._start(name)):
                     return self._accept(decoder if self._found == name else None)
                 if len(self._heard) > _STRAY_BYTES and self._still_sending():
                     return None
         if not self._found:
-            self._switch(home)
+            self._switch(home, keeping=True)
         return None
 
     def _start(self, name: str) -> Decoder | None:

@@ -5,23 +5,22 @@ import time
 from collections import Counter
 from typing import Protocol
 
-import numpy as np
-
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge.rates import MAX_RATE, MIN_RATE, check_rate
 from ecg_edge_bridge.detection import Detected, Request
 from ecg_edge_bridge.locator import Locator
+from ecg_edge_bridge.opening import Opening
 from ecg_edge_bridge.ports import Port, PortClosed
 from ecg_edge_bridge.protocols import Block
-from ecg_edge_bridge.rate_meter import MEASURING_SECONDS, RateMeter, choose_rate
+from ecg_edge_bridge.rate_meter import RateMeter
 from ecg_edge_bridge.stream import SampleStream, StreamInfo
-from ecg_edge_bridge.timeline import SILENCE_SECONDS, Timeline, lead_off_block
+from ecg_edge_bridge.timeline import SILENCE_SECONDS, Timeline
 
 _POLL_SECONDS = 0.2
+_TIMING_POLL_SECONDS = 0.005
 _BYTES_PER_POLL = 1024  # a quarter of the terminal driver's buffer
 _REOPEN_SECONDS = 6.0
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.25, 8.0
-_MAX_UNTIMED_SAMPLES = 1 << 18
 _WATCH_SECONDS = 30.0
 _DRIFT_TO_REPORT = 0.02
 
@@ -46,6 +45,13 @@ def _clock() -> float:
     return time.clock_gettime(time.CLOCK_BOOTTIME) if hasattr(time, "CLOCK_BOOTTIME") else time.monotonic()
 
 
+def _pause_after(size: int, elapsed: float) -> float:
+    """Seconds until the next read, when `size` bytes came in `elapsed`. Fewer reads cost less CPU time."""
+    if not size:
+        return _POLL_SECONDS / 2
+    return min(_POLL_SECONDS, elapsed * _BYTES_PER_POLL / size) if size < 2 * _BYTES_PER_POLL else 0.0
+
+
 class Link:
     """Delivers samples until `receiver.stopping`, `duration` seconds of signal, or the end of a replay."""
 
@@ -66,7 +72,11 @@ class Link:
             self._port, detected = self._locator.connect()
             timeline = self._begin(self._port, detected)
             while self._port:
-                self._recover(timeline, *self._follow(self._port, timeline))
+                detected = self._serve(self._port, timeline)
+                self._past_faults = self._faults() + Counter(reconnections=1)
+                self._stream = SampleStream(detected.decoder)
+                self._receiver.note(f"reconnected to {self._port.name}")
+                self._deliver(timeline.place(self._stream.feed(detected.heard), _clock(), None))
         except _Stop:
             pass
         finally:
@@ -95,88 +105,55 @@ class Link:
         return self._timeline
 
     def _measure(self, port: Port, blocks: list[Block]) -> tuple[float, str, list[Block]]:
-        decoder, meter = self._stream.decoder, RateMeter()
-        began = arrived = _clock()
-        off_until, count = None, 0
-        # Text's `!` lines are shorter than its numbers, and come faster where the wire sets the pace.
-        text_like = not decoder.sampling_rate and not decoder.counter_period
-        while not self._receiver.stopping and count < _MAX_UNTIMED_SAMPLES:
-            if decoder.rate_basis == "announced" and decoder.sampling_rate:
-                return decoder.sampling_rate, "announced by the board", blocks
+        began = now = _clock()
+        opening, has_waited = Opening(self._stream.decoder, blocks, began), False
+        while not opening.is_complete(now) and not self._receiver.stopping:
+            time.sleep(_POLL_SECONDS / 2 if opening.waits_for_leads else _TIMING_POLL_SECONDS)
             try:
-                fresh, now = self._stream.feed(port.read()), _clock()
+                opening.add(self._stream.feed(port.read()), now := _clock())
             except PortClosed:
                 break
-            if text_like and any(block.lead_off.any() for block in fresh):
-                if off_until is None:
-                    self._receiver.note("the leads are off; the rate will be measured once they are on")
-                    self._receiver.leads_are_off()
-                meter, blocks, count, off_until, arrived = RateMeter(), [], 0, now, now
-            elif fresh:
-                if now - arrived > 1:  # the board restarted, or waited; time what follows
-                    meter = RateMeter()
-                size, arrived = sum(block.span for block in fresh), now
-                meter.add(now, size)
-                blocks, count = blocks + fresh, count + size
-            over = now - began > self._duration and off_until is not None
-            if meter.seconds >= MEASURING_SECONDS or now - arrived > _REOPEN_SECONDS or over:
+            if opening.waits_for_leads and now - began > self._duration:
                 break
-            time.sleep(0.005 if off_until != now else 0.1)
-        measured = meter.rate()
-        if off_until is not None and measured is None:
-            rate, basis, blocks = 250.0, "arbitrary, as the leads were never on", []
-        else:
-            rate, basis = choose_rate(measured, decoder, may_be_replay=port.is_virtual)
-        if off_until is not None:
-            level = blocks[0].samples[:1] if blocks else np.empty(0)
-            blocks = [lead_off_block(round((off_until - began) * rate), level), *blocks]
-        return rate, basis, blocks
+            if opening.waits_for_leads and not has_waited and not opening.is_complete(now):
+                has_waited = True
+                self._receiver.note("the leads are off; the rate will be measured once they are on")
+                if blocks and blocks[0].lead_off[:1].any():
+                    self._receiver.leads_are_off()
+        rate, basis = opening.choose_rate(may_be_replay=port.is_virtual)
+        return rate, basis, opening.blocks(rate)
 
-    def _follow(self, port: Port, timeline: Timeline) -> tuple[str, bool]:
-        """Read until the connection fails; return why, and whether the port itself is gone."""
+    def _follow(self, port: Port, timeline: Timeline) -> None:
+        """Read until the port has been silent for too long, or raise PortClosed."""
         stream, decoder, meter = self._stream, self._stream.decoder, RateMeter()
-        restarts, pause = decoder.restarts, 0.0
+        restarts, pause, unscreened = decoder.restarts, 0.0, True
         polled = arrived = _clock()
-        while True:
+        # A board that restarts may wait for its handshake, or have hung.
+        patience = SILENCE_SECONDS if decoder.stop_command else _REOPEN_SECONDS
+        while not (timeline.in_gap and polled - arrived > patience):
             time.sleep(pause)
-            stopping = self._receiver.stopping
-            try:
-                data = port.read()
-            except PortClosed as error:
-                self._wind_up(timeline)
-                return str(error), True
+            stopping, was_in_gap = self._receiver.stopping, timeline.in_gap
+            data = port.read()
             blocks, now = stream.feed(data), _clock()
-            pause = (
-                min(_POLL_SECONDS, (now - polled) * _BYTES_PER_POLL / len(data))
-                if data
-                else _POLL_SECONDS / 2
-            )
-            pause, polled = pause if len(data) < 2 * _BYTES_PER_POLL else 0.0, now
+            pause, polled = _pause_after(len(data), now - polled), now
             if blocks:
                 meter = RateMeter() if now - arrived > 1 else self._watch(meter, now, blocks)
-                arrived = now
-            elif now - arrived > _POLL_SECONDS and (held := stream.release()):
-                self._deliver(timeline.place(held, arrived, decoder.counter_period))
+                arrived, unscreened = now, True
+            elif now - arrived > _POLL_SECONDS and unscreened:
+                unscreened = False
+                self._deliver(timeline.place(stream.release(), arrived, decoder.counter_period))
             if decoder.restarts != restarts:
                 restarts = decoder.restarts
                 timeline.break_off()
                 self._lose_contact("the board restarted", timeline)
             self._check_announcement()
-            was_in_gap = timeline.in_gap
             self._deliver(timeline.place(blocks, now, decoder.counter_period))
             if stopping:
                 self._wind_up(timeline)
                 raise _Stop
             if timeline.in_gap and not was_in_gap:
-                self._lose_contact(
-                    f"no samples have come from {port.name} for {now - arrived:.0f} s", timeline
-                )
-            # A board that restarts may wait for its handshake, or have hung.
-            waits = SILENCE_SECONDS if decoder.stop_command else _REOPEN_SECONDS
-            if timeline.in_gap and now - arrived > waits and self._request.port != "-":
-                self._wind_up(timeline)
-                return "", False
-            if not blocks and now - arrived > SILENCE_SECONDS:
+                self._lose_contact(f"{port.name} has sent no samples for {now - arrived:.0f} s", timeline)
+            if now - arrived > SILENCE_SECONDS:
                 self._end_if_due(timeline, now)
 
     def _wind_up(self, timeline: Timeline) -> None:
@@ -191,35 +168,39 @@ class Link:
             raise EcgEdgeError(f"{reason}: check the board; without --no-reconnect the monitor waits for it")
         self._receiver.note(reason)
 
-    def _recover(self, timeline: Timeline, reason: str, vanished: bool) -> None:
-        if vanished and not self._locator.can_return:
-            self._receiver.note("the stream has ended")
-            raise _Stop
-        if self._port:
-            self._locator.let_go(self._port, self._stream.decoder)
-        self._port, delay = None, _FIRST_RETRY_SECONDS
-        timeline.break_off()
-        if reason:
-            self._lose_contact(reason, timeline)
-        while not self._port:
+    def _serve(self, port: Port, timeline: Timeline) -> Detected:
+        """Follow one connection to its end, and return the next."""
+        try:
+            self._follow(port, timeline)
+            self._wind_up(timeline)
+            timeline.break_off()
+            if port.is_virtual:  # once closed, its name could pass to another program
+                return self._locator.wait_on(port)
+        except PortClosed as error:
+            self._wind_up(timeline)
+            if not self._locator.can_return:
+                self._receiver.note("the stream has ended")
+                raise _Stop from None
+            timeline.break_off()
+            self._lose_contact(str(error), timeline)
+        self._port = None
+        self._locator.let_go(port, self._stream.decoder)
+        return self._reconnect()
+
+    def _reconnect(self) -> Detected:
+        delay, reported = _FIRST_RETRY_SECONDS, None
+        while True:
             retry = _clock() + delay
             while _clock() < retry:
                 self._idle()
                 time.sleep(_POLL_SECONDS / 2)
             try:
-                self._port, detected = self._locator.reconnect(vanished=vanished)
+                self._port, detected = self._locator.reconnect()
+                return detected
             except EcgEdgeError as error:
-                if str(error)[:20] != reason[:20]:
-                    self._receiver.note(f"{(reason := str(error))}; still trying")
-                gone = isinstance(error.__cause__, PortClosed) or getattr(error.__cause__, "errno", None)
-                vanished = vanished or bool(gone)
-                if vanished and not self._locator.can_return:
-                    raise _Stop from None
-                delay = min(2 * delay, _LONGEST_RETRY_SECONDS)
-        self._past_faults = self._faults() + Counter(reconnections=1)
-        self._stream = SampleStream(detected.decoder)
-        self._receiver.note(f"reconnected to {self._port.name}")
-        self._deliver(timeline.place(self._stream.feed(detected.heard), _clock(), None))
+                if type(error) is not reported:
+                    self._receiver.note(f"{error}; still trying")
+                delay, reported = min(2 * delay, _LONGEST_RETRY_SECONDS), type(error)
 
     def _idle(self) -> None:
         if self._receiver.stopping:

@@ -47,7 +47,7 @@ class Locator:
         self._request = replace(self._request, protocol=detected.protocol)
         return port, detected
 
-    def reconnect(self, *, vanished: bool) -> tuple[Port, Detected]:
+    def reconnect(self) -> tuple[Port, Detected]:
         """Open the same device under whatever name it now has."""
         if self._device:
             twins = [port for port in usb_ports() if self._device.is_same_device(port)]
@@ -56,9 +56,16 @@ class Locator:
             if len(same) != 1:
                 raise NotDetected("the board is not plugged in")
             return self._attach(same[0].name, same[0])
-        if vanished and self._was_virtual and _link_identity(self._name) == self._link_identity:
+        if self._was_virtual and _link_identity(self._name) == self._link_identity:
             raise NotDetected(f"{self._name} still points to the pseudo-terminal that closed")
         return self._attach(self._name, None)
+
+    def wait_on(self, port: Port) -> Detected:
+        """Wait on an open port for the stream to start again, or raise PortClosed."""
+        while True:
+            port.set_baud(self._baud or port.baud)
+            with suppress(NotDetected, InputError):
+                return Detector(port, self._request, self._handshakes(self._device), self._idle).run()
 
     def let_go(self, port: Port, decoder: Decoder) -> None:
         """Stop the device, if it is one that may be written to, and close its port."""

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ecg_edge_bridge.web import WebView
 
 _DROP_REPORT_SECONDS = 60.0
-_MAX_STEP_SECONDS = 2.0
+_MAX_DRIFT_SECONDS = 3.0  # more than the link lags behind the clock during a gap
 _OFF_FROM_THE_START = SignalEvent(0.0, "lead_off")
 
 
@@ -121,7 +121,7 @@ class Monitor:
         rate, span = self._info.sampling_rate, sum(block.span for block in blocks)
         # Over weeks the board's clock drifts from the host's, so a live stream is dated by the host's.
         drift = time.time() - (self._position + span) / rate - self._origin
-        if self._position and not is_replay and abs(drift) > _MAX_STEP_SECONDS + 1:
+        if self._position and not is_replay and abs(drift) > _MAX_DRIFT_SECONDS:
             self._origin += drift
         self._publish(events, blocks)
         self._position += span

@@ -6,7 +6,6 @@ from ecg_edge.errors import InputError
 from ecg_edge.rates import MAX_RATE, MIN_RATE
 from ecg_edge_bridge.protocols import Decoder
 
-MEASURING_SECONDS = 4.0
 _BACKLOG_SECONDS = 0.3
 _COMMON_RATES = (50, 100, 125, 128, 200, 250, 256, 300, 360, 400, 500, 512, 1000, 2000)
 _COMMON_TOLERANCE = 0.006  # a ceramic resonator is good to about 0.5%

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from ecg_edge.errors import InputError
+from ecg_edge_bridge.opening import Opening
 from ecg_edge_bridge.protocols import Block, decoder_class
 from ecg_edge_bridge.rate_meter import RateMeter, choose_rate
 from ecg_edge_bridge.timeline import Timeline
@@ -57,6 +58,16 @@ def test_a_replay_may_pause_briefly_and_end_without_a_gap():
 def test_fast_lead_off_lines_do_not_run_ahead_of_the_clock():
     arrivals = [*STEADY, *[block(83, lead_off=True)] * 100, *STEADY]
     assert totals(play(arrivals, unclocked=True)) == (0, 120 * 50)
+
+
+def test_a_reset_and_lead_off_while_the_rate_is_measured_keep_their_length():
+    opening = Opening(decoder_class("text")(), [], 0.0)
+    arrivals = [*[block(50)] * 4, *[None] * 10, block(50), *[block(83, lead_off=True)] * 50, *STEADY * 3]
+    for poll, each in enumerate(arrivals, 1):
+        opening.add([each] if each else [], STEP * poll)
+    assert opening.is_complete(STEP * len(arrivals))
+    assert opening.choose_rate(may_be_replay=False)[0] == RATE
+    assert totals([opening.blocks(RATE)]) == (500, 50 * 85)
 
 
 @pytest.mark.parametrize("seed", range(5))

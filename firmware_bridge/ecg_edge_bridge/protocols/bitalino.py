@@ -19,6 +19,8 @@ _RANGE_MILLIVOLTS = 3.0
 _PAUSE = 0.1
 _FRAMES_TO_SETTLE, _FRAMES_TO_RESUME = 12, 6
 _SEARCH_BYTES = 1024
+_WARY_FRAMES = 60_000
+_LEAST_DOUBTED_COUNTS = 6  # at 1000 Hz a 40 Hz signal strays less from the mean of its neighbours
 
 
 def _remainder(value: int) -> int:
@@ -67,7 +69,8 @@ class BitalinoDecoder(Decoder):
     """One little-endian integer a frame; from the top: counter, CRC-4, digital lines, the channels.
 
     Four bits of CRC pass one damaged frame in sixteen. So a frame also needs an intact frame on each side,
-    and must not be alone in changing the bits that hold no sample.
+    and must not be alone in changing the bits that hold no sample. For a minute after any damage, a sample
+    is also dropped if an error that the CRC cannot see would explain it better.
     """
 
     encoder = BitalinoEncoder
@@ -81,7 +84,7 @@ class BitalinoDecoder(Decoder):
         self._size = 0
         self._aligned = False
         self._previous: Frames | None = None
-        self._skipped = 0
+        self._skipped = self._wary = 0
         self._counter = FrameCounter(self)
 
     def start_steps(self) -> Sequence[Step]:
@@ -143,6 +146,11 @@ class BitalinoDecoder(Decoder):
         self._shift = 8 * size - 12 - sum(widths[: index + 1])
         self._spare = 0xF << (8 * size - 12) | (1 << (8 * size - 12 - sum(widths))) - 1
         self.millivolts_per_count = _RANGE_MILLIVOLTS / 2**self._width
+        unseen = [byte << 8 * at for byte in range(256) if not _remainder(byte) for at in range(size - 1)]
+        errors = {
+            error >> self._shift & (1 << self._width) - 1 for error in unseen if not error & self._spare
+        }
+        self._unseen_errors = np.array(sorted(errors))
 
     def _follow(self, final: bool) -> bool:
         """Emit the frames that the next one confirms; return whether the alignment was lost."""
@@ -168,7 +176,18 @@ class BitalinoDecoder(Decoder):
         frames = np.concatenate([before, run, run[-1:]])[: count + 2]
         words = np.pad(frames, ((0, 0), (0, 8 - self._size))).view("<u8")[:, 0]
         spare = words & np.uint64(self._spare)
-        samples = (words[1:-1] >> np.uint64(self._shift) & np.uint64((1 << self._width) - 1)).astype(float)
+        counts = (words >> np.uint64(self._shift) & np.uint64((1 << self._width) - 1)).astype(np.int64)
+        samples = counts[1:-1].astype(float)
+        if self._skipped and (self.wanted_rate or 1000) > 500:
+            self._wary = _WARY_FRAMES
+        if self._wary > 0:
+            expected = (counts[:-2] + counts[2:]) / 2
+            stray = np.abs(samples - expected)
+            least = np.abs((counts[1:-1, None] ^ self._unseen_errors) - expected[:, None]).min(axis=1)
+            samples[(least < stray) & (stray >= _LEAST_DOUBTED_COUNTS) & (np.arange(count) < self._wary)] = (
+                np.nan
+            )
+            self._wary -= count
         samples[(spare[1:-1] != spare[:-2]) & (spare[:-2] == spare[2:])] = np.nan
         self._counter.add(run[:count, -1] >> 4, samples, self._skipped / self._size)
         self._previous, self._skipped = run[count - 1 : count], 0

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ecg_edge_bridge.protocols.base import Block, Floats
 
@@ -59,22 +60,30 @@ class SpikeScreen:
         end = max(first, len(samples) - _REACH)
         before = self._seen - len(self._samples)
         with np.errstate(over="ignore", invalid="ignore"):
-            for at in (first + self._suspects(samples[offset:])).tolist():
-                if before + at >= _MIN_HISTORY and not np.isnan(samples[at - _REACH : at]).any():
-                    sharpest = np.fmax.reduce(_bends(samples[max(0, at - _HISTORY) : at]), initial=0.0)
-                    if _bends(samples[at - 1 : at + 2])[0] > self._limit * sharpest > 0:
-                        samples[at] = np.nan
-                        self.rejected += 1
-                        self._limit = _SHARPER_ON_A_FAULTY_LINK
+            suspects = (first + _suspects(samples[offset:])).tolist()
+            while suspects:
+                at = suspects.pop(0)
+                if before + at >= _MIN_HISTORY and self._is_spike(samples, at):
+                    samples[at] = np.nan
+                    self.rejected += 1
+                    self._limit = _SHARPER_ON_A_FAULTY_LINK
+                    suspects = sorted({*suspects, *range(at + 1, min(end, at + 1 + _REACH))})
         self._seen += len(block.samples)
         self._samples, self._lead_off = samples[max(0, end - _HISTORY) :], lead_off[end - first :]
         return Block(block.lost, samples[first:end], lead_off[_REACH : _REACH + end - first])
 
-    @staticmethod
-    def _suspects(samples: Floats) -> np.ndarray:
-        """Offsets, from the third sample, at which moving one sample would smooth the curve."""
-        middle = (samples[1:-3] + samples[3:-1]) / 2
-        left = np.abs(samples[1:-3] - (samples[:-4] + middle) / 2)
-        right = np.abs(samples[3:-1] - (samples[4:] + middle) / 2)
-        bend = np.abs(samples[2:-2] - middle)
-        return np.flatnonzero(bend > _SHARPER_THAN_NEIGHBOURS * np.maximum(left, right))
+    def _is_spike(self, samples: Floats, at: int) -> bool:
+        history, around = samples[max(0, at - _HISTORY) : at], samples[at - _REACH : at + _REACH + 1]
+        if np.isnan(around).any():  # beside a loss there is no curve to go by, only the signal's range
+            distance = np.fmin.reduce(np.abs(np.delete(around, _REACH) - samples[at]))
+            return bool(distance > self._limit * (np.fmax.reduce(history) - np.fmin.reduce(history)) > 0)
+        return bool(_bends(around)[1] > self._limit * np.fmax.reduce(_bends(history), initial=0.0) > 0)
+
+
+def _suspects(samples: Floats) -> NDArray[np.intp]:
+    """Offsets from the third sample: where moving one would smooth the curve, and beside a loss."""
+    middle = (samples[1:-3] + samples[3:-1]) / 2
+    left = np.abs(samples[1:-3] - (samples[:-4] + middle) / 2)
+    right = np.abs(samples[3:-1] - (samples[4:] + middle) / 2)
+    is_ordinary = np.abs(samples[2:-2] - middle) <= _SHARPER_THAN_NEIGHBOURS * np.maximum(left, right)
+    return np.flatnonzero(~is_ordinary & ~np.isnan(samples[2:-2]))

@@ -13,7 +13,7 @@ VALUES = wire.wave(100)
 
 def decode(protocol, data, **options):
     decoder = decoder_class(protocol)(**options)
-    return (*wire.decode(decoder, data, 13), decoder)
+    return (*wire.decode(decoder, data, 113), decoder)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +111,17 @@ def test_bitalino_frames_of_any_size_are_found(count):
 
     for position, expected in enumerate([VALUES, 1023 - np.array(VALUES), 7, 900, 33, 60][:count]):
         assert_array_equal(decode("bitalino", wire.stream(frame, VALUES), channel=str(position))[0], expected)
+
+
+def test_on_a_faulty_link_bitalino_drops_what_its_short_crc_lets_through():
+    values = [round(512 + 200 * np.sin(number / 60)) for number in range(100)]
+    data = bytearray(wire.stream(wire.bitalino, values))
+    data[3 * 20] ^= 1
+    for at in (3 * 60, 3 * 60 + 1, 3 * 60 + 2):
+        for error in range(1, 256):
+            samples = decode("bitalino", bytes([*data[:at], data[at] ^ error, *data[at + 1 :]]))[0]
+            assert np.all(np.isnan(samples) | (samples == values))
+            assert np.isnan(samples).sum() <= 6
 
 
 @pytest.mark.parametrize(

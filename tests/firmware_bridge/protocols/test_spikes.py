@@ -27,6 +27,12 @@ def test_lone_spikes_are_removed_whatever_the_chunking(chunk):
     assert np.flatnonzero(screened(samples, chunk) != samples).tolist() == [500, 800, 1200]
 
 
+def test_a_gross_spike_beside_a_loss_is_removed():
+    samples = generate([Stretch("sinus", 4)]).samples
+    samples[700:702] = np.nan, 1e6
+    assert np.flatnonzero(np.isnan(screened(samples))).tolist() == [700, 701]
+
+
 @pytest.mark.parametrize("rate", [50, 125, 360, 1000])
 @pytest.mark.parametrize("noise", [0, 0.05])
 def test_a_generated_ecg_passes_untouched(rate, noise):
