@@ -1,6 +1,7 @@
 """NumPy's `.npy` files: one signal, a signal a column or row, or named fields."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from tokenize import TokenError
@@ -16,7 +17,8 @@ from ecg_edge.readers.table import Table, read_table
 
 
 def read_npy(path: Path, *, name: str, sampling_rate: float | None, channel: Channel) -> Recording:
-    with path.open("rb") as file:
+    with path.open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that a header is in an old style
         try:
             is_first_version = np.lib.format.read_magic(file) == (1, 0)
             read = (

@@ -48,14 +48,8 @@ def bare(cell: str) -> str:
     return cell.strip(_PADDING)
 
 
-def parse_number(cell: str, grouping: str = "") -> float | None:
-    """A number; NaN for an empty cell or a mark such as `!` or `NA`; None for anything else.
-
-    A point or a comma is the decimal mark, unless it is in `grouping` and parts the digits in threes.
-    """
-    text = bare(cell)
-    if len(text) > MAX_CELL:
-        return None
+@lru_cache(maxsize=4096)  # a converter has few levels
+def _parse_short_number(text: str, grouping: str) -> float | None:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
     if not (match := _NUMBER.fullmatch(text)):
@@ -73,6 +67,15 @@ def parse_number(cell: str, grouping: str = "") -> float | None:
         else:
             return None
     return float(sign + digits + exponent)
+
+
+def parse_number(cell: str, grouping: str = "") -> float | None:
+    """A number; NaN for an empty cell or a mark such as `!` or `NA`; None for anything else.
+
+    A point or a comma is the decimal mark, unless it is in `grouping` and parts the digits in threes.
+    """
+    text = bare(cell)
+    return _parse_short_number(text, grouping) if len(text) <= MAX_CELL else None
 
 
 def is_number(cell: str) -> bool:
@@ -99,7 +102,17 @@ def may_be_grouped(cells: Sequence[str]) -> bool:
 def parse_stamp(cell: str) -> float | None:
     """Seconds: since midnight, or since 2000 where the date's order is plain."""
     text = bare(cell)
-    if len(text) > MAX_CELL or not (match := _STAMP.fullmatch(text)):
+    if len(text) > MAX_CELL:
+        return None
+    whole, _, fraction = text.rpartition(".")
+    if fraction.isdecimal() and whole[-3:-2] == ":" and (seconds := _parse_short_stamp(whole)) is not None:
+        return seconds + float(f"0.{fraction}")
+    return _parse_short_stamp(text)
+
+
+@lru_cache(maxsize=16)  # many rows share their whole second
+def _parse_short_stamp(text: str) -> float | None:
+    if not (match := _STAMP.fullmatch(text)):
         return None
     day, clock, fraction, millis, half, zone, after = match.groups("")
     return _whole_seconds(day or after, clock, half, zone) + float(f"0.{fraction or millis}")

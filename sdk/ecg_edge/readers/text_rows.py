@@ -12,13 +12,15 @@ from ecg_edge.readers.limits import MAX_LINE_CHARACTERS, SECONDS_PER_DAY
 from ecg_edge.readers.recording import Samples, add_note
 from ecg_edge.readers.text_cells import WHITESPACE, bare, parse_number, parse_stamp
 from ecg_edge.readers.text_dialect import ABSENT, is_blank, is_comment
-from ecg_edge.readers.text_layout import NUMBER, STAMP, WORDS, Layout, has_tag
+from ecg_edge.readers.text_layout import STAMP, WORDS, Layout, has_tag
 from ecg_edge.readers.vocabulary import is_heart_rate
 
 _MIN_EMPTY_RUN = 5
 """This many empty rows in a row are a column's empty cells; fewer are spacing."""
 _MAX_BAD_RUN = 2000
 _MIN_CONTEXT = 50
+_PIECE_LINES = 256
+_TRUNCATES_FRACTIONS = np.lib.NumpyVersion(np.__version__) < "2.3.0"  # as loadtxt reads integers
 _WORD = re.compile(r"[^\W\d_]{2}")
 _NOTES = {
     "other": "lines that are not ECG samples, skipped",
@@ -84,12 +86,21 @@ class RowParser:
                 add_note(notes, f"{_NOTES[kind]}: {count:,}")
 
     def _blocks(self, lines: list[str]) -> Iterator[Samples]:
-        block = None if self._empty_run else self._parse_clean(lines)
+        block = self._parse_clean(lines) if self._empty_run < _MIN_EMPTY_RUN else None
         if block is not None:
+            is_last_empty = not lines[-1]
+            if skipped := self._empty_run + len(lines) - len(block) - is_last_empty:
+                self._counts["empty"] += skipped
             self._line_number += len(lines)
-            self._has_rows, self._bad_run = True, 0
+            self._has_rows, self._bad_run, self._empty_run = True, 0, int(is_last_empty)
             yield block
-            return
+        elif len(lines) > 2 * _PIECE_LINES:  # one odd line should not slow down thousands
+            for start in range(0, len(lines), _PIECE_LINES):
+                yield from self._blocks(lines[start : start + _PIECE_LINES])
+        else:
+            yield from self._parse_each(lines)
+
+    def _parse_each(self, lines: list[str]) -> Iterator[Samples]:
         rows: list[list[float]] = []
         for line in lines:
             self._line_number += 1
@@ -108,34 +119,41 @@ class RowParser:
             yield np.array(rows)
 
     def _parse_clean(self, lines: list[str]) -> Samples | None:
-        dialect = self._layout.dialect
-        if self._stamps or self._layout.tag or dialect.labels or dialect.has_prefix or is_blank(lines[0]):
+        """The rows, if every line is a plain row or a lone empty line."""
+        dialect, text = self._layout.dialect, "\n".join(lines)
+        row_count = len(lines) - lines.count("")
+        if self._layout.tag or dialect.labels or any(mark in text for mark in ("#", "%", "//", "\n\n\n")):
             return None
-        text = "\n".join(lines)
-        if "#" in text or "%" in text or "//" in text:
+        if row_count < 2 or not text.strip() or not any(lines[-2:]) or (self._empty_run and not lines[0]):
             return None
-        if "," in text and dialect.delimiter != ",":
-            lines = text.replace(",", ".").split("\n")
-        # A column that may hold 1,023 is read as integers, which fails on such a cell.
-        guard = [i for i in self._guard if self._layout.columns[i].kind == NUMBER]
-        formats = ["i8" if column.grouping else "f8" for column in self._described] + ["f8"] * len(guard)
-        types = np.dtype([("", kind) for kind in formats])
-        if (
-            any(column.grouping for column in self._described)
-            and np.lib.NumpyVersion(np.__version__) < "2.3.0"
-        ):
-            marks = text.count(".") + text.count(",") * (dialect.delimiter != ",")
-            if marks:  # older versions cut 1.023 down to 1 instead
+        if dialect.delimiter != ",":
+            text = text.replace(",", ".")
+        delimiter = dialect.delimiter or "\x00"
+        if dialect.has_prefix:
+            if text.count(" -> ") != row_count:
                 return None
-        delimiter = {WHITESPACE: None, "": "\x00"}.get(dialect.delimiter, dialect.delimiter)
+            text = text.replace(" -> ", delimiter)
+        # A column that may hold 1.023 for 1023 is read as integers, which fails on such a cell.
+        formats = ["i8" if column.grouping else "f8" for column in self._described]
+        if "i8" in formats and "." in text and _TRUNCATES_FRACTIONS:
+            return None
+        used = self._columns + [i for i in self._guard if i not in self._columns]
+        types = np.dtype([("", kind) for kind in formats + ["f8"] * (len(used) - len(formats))])
         try:
-            used = self._columns + guard
             table = np.loadtxt(
-                lines, types, comments=None, delimiter=delimiter, usecols=used, ndmin=1, quotechar='"'
+                text.split("\n"),
+                types,
+                comments=None,
+                delimiter=None if delimiter == WHITESPACE else delimiter,
+                converters={i: _required_stamp for i in used if self._layout.columns[i].kind == STAMP},
+                usecols=used,
+                ndmin=1,
+                encoding=None,
+                quotechar='"',
             )
         except ValueError:
             return None
-        if len(table) != len(lines):
+        if len(table) != row_count:
             return None
         return np.column_stack([table[f"f{i}"].astype(np.float64) for i in range(len(self._columns))])
 
@@ -231,6 +249,12 @@ class RowParser:
                 self._last_stamps[column], self._days[column] = stamps[-1], int(days[-1])
                 block[known, column] = stamps + days * SECONDS_PER_DAY
         return block
+
+
+def _required_stamp(cell: str) -> float:
+    if (seconds := parse_stamp(cell)) is None:
+        raise ValueError(cell)
+    return seconds
 
 
 def _decimals(line: str) -> int:
