@@ -14,6 +14,7 @@ PACED_TRAIN = (102, 104, 107)
 PACED_TEST = (217,)
 
 _MITDB_VALIDATION = (106, 118, 203, 220, 223)
+_VFDB_VALIDATION = (418, 424, 427)  # only five training-side records have fibrillation
 
 
 def split_of(database: str, record: str) -> Split:
@@ -25,7 +26,7 @@ def split_of(database: str, record: str) -> Split:
         "mitdb": (number in DS2 + PACED_TEST, number in _MITDB_VALIDATION),
         "svdb": (number % 5 == 0, number % 5 == 1),
         "cinc2017": (number % 7 == 1, number % 7 == 2),
-        "vfdb": (number % 3 == 0, number % 6 == 1),
+        "vfdb": (number % 3 == 0, number in _VFDB_VALIDATION),
         "ltafdb": (False, number % 6 == 1),
     }[database]
     return "test" if test else "validation" if validation else "train"

@@ -1,0 +1,100 @@
+"""Makes a database record look like another patient's, recorded through another, cheaper front-end."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import signal
+
+from ecg_edge_train.annotated import read_leads
+
+Samples = NDArray[np.float64]
+
+_NOISE_RATE = 360
+_NOISE_SHARES = {"em": 0.5, "ma": 0.25, "bw": 0.1, "white": 0.15}  # electrode motion, muscle, baseline wander
+
+
+def qrs_height(samples: Samples, rate: float) -> float:
+    """The typical range of a second of signal."""
+    width = min(round(rate), len(samples))
+    return float(np.median(np.ptp(samples[: len(samples) // width * width].reshape(-1, width), axis=1)))
+
+
+class Augmenter:
+    """Draws from `rng`. Real noise comes from the first half of nstdb's records; the second is for tests."""
+
+    def __init__(self, data: Path, rng: np.random.Generator) -> None:
+        self.rng = rng
+        self._noise = {}
+        for name in ("em", "ma", "bw"):
+            leads = read_leads(data / "nstdb" / name)[0]
+            half = leads[:, : leads.shape[1] // 2]
+            noise = (half - half.mean(axis=1, keepdims=True)).reshape(-1)
+            seconds = noise[: len(noise) // _NOISE_RATE * _NOISE_RATE].reshape(-1, _NOISE_RATE)
+            self._noise[name] = noise / np.median(seconds.std(axis=1))
+
+    def project(self, leads: Samples, rate: float) -> Samples:
+        """A lead at another angle to the heart, mostly near the first."""
+        angle = (
+            self.rng.normal(0, 0.4) if self.rng.random() < 0.6 else self.rng.uniform(-np.pi / 2, np.pi / 2)
+        )
+        first, second = (lead / max(qrs_height(lead, rate), 0.7) for lead in leads[:2])
+        return np.cos(angle) * first + np.sin(angle) * second
+
+    def pace(self, spread: float) -> float:
+        """A factor for the sampling rate; pretending to another rate speeds the heart up or slows it."""
+        return float(np.exp(self.rng.uniform(-spread, spread)))
+
+    def front_end(self, samples: Samples, rate: float) -> Samples:
+        """Through a random band-pass, as narrow as a heart-rate monitor's, and perhaps a coarse converter."""
+        rng = self.rng
+        if rng.random() < 0.4:
+            cutoff = min(rng.uniform(20, 50), 0.45 * rate)
+            samples = signal.filtfilt(*signal.butter(2, cutoff, fs=rate), samples)
+        if rng.random() < 0.4:
+            high_pass = signal.butter(rng.integers(1, 3), np.exp(rng.uniform(-1.2, 0.5)), "highpass", fs=rate)
+            samples = signal.lfilter(*high_pass, samples - samples[0])
+        if rng.random() < 0.15 and (step := qrs_height(samples, rate) / rng.uniform(30, 150)) > 0:
+            samples = np.round(samples / step) * step
+        return samples
+
+    def noise(self, length: int, rate: float) -> Samples:
+        """Noise of one kind, at a random speed, with a standard deviation of one within a typical second."""
+        kind = self.rng.choice(list(_NOISE_SHARES), p=list(_NOISE_SHARES.values()))
+        if kind == "white":
+            return signal.lfilter([1], [1, -self.rng.uniform(0, 0.9)], self.rng.normal(size=length)) / 2
+        source = self._noise[kind]
+        step = _NOISE_RATE / rate * self.pace(0.35) * self.rng.choice([-1, 1])
+        position = (self.rng.uniform(0, len(source)) + step * np.arange(length)) % (len(source) - 1)
+        whole = position.astype(np.intp)
+        noise = source[whole] + (position - whole) * (source[whole + 1] - source[whole])
+        return noise * self.rng.choice([-1, 1])
+
+    def add_noise(
+        self, samples: Samples, rate: float, *, snr: tuple[float, float], share: float = 1.0
+    ) -> Samples:
+        """Noise in bursts of seconds that fill about `share` of the time, each at a ratio in dB within `snr`."""
+        height, noisy, start = qrs_height(samples, rate), samples.copy(), 0
+        noises = [
+            self.noise(min(len(samples), round(300 * rate)), rate)
+            for _ in range(1 + min(len(samples) // round(100 * rate), 5))
+        ]
+        while start < len(samples):
+            length = min(round(self.rng.uniform(2, 40) * rate), len(samples) - start)
+            if self.rng.random() < share:
+                noise = noises[self.rng.integers(len(noises))]
+                burst = noise[self.rng.integers(len(noise) - length + 1) :][:length]
+                fade = np.minimum(np.minimum(np.arange(length), np.arange(length)[::-1]) / (0.3 * rate), 1)
+                # The power of a sine as tall as the QRS stands for the signal's, as in WFDB's nst.
+                noisy[start : start + length] += (
+                    (burst - burst.mean()) * fade * height / 8**0.5 / 10 ** (self.rng.uniform(*snr) / 20)
+                )
+            start += length
+        return noisy
+
+    def interference(self, seconds: float, rate: float) -> Samples:
+        """What a front-end gives with no heart on it: noise, perhaps with hum."""
+        time = np.arange(round(seconds * rate)) / rate
+        hum = np.sin(2 * np.pi * (self.rng.choice([50, 60]) + self.rng.normal(0, 0.4)) * time)
+        noise = self.noise(len(time), rate) + self.rng.normal(0, self.rng.choice([0.02, 0.3]), len(time))
+        return noise + hum * self.rng.choice([0, 0, 3, 300])

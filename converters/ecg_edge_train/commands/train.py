@@ -1,0 +1,77 @@
+"""`ecg-edge train`."""
+
+import math
+import os
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ecg_edge.errors import InputError, import_extra
+from ecg_edge_train.recipes import RECIPES, get_recipe
+
+_AT_LEAST_ONE = ("epochs", "batch_size")
+
+
+def _options(defaults: Mapping[str, Any], settings: tuple[str, ...]) -> dict[str, Any]:
+    options = dict(defaults)
+    for setting in settings:
+        name, _, text = setting.partition("=")
+        name = name.replace("-", "_")
+        if name not in defaults:
+            known = ", ".join(f"{key}={value}" for key, value in defaults.items())
+            raise InputError(
+                f"this recipe has no option {name!r}: its options and their defaults are {known}"
+            )
+        try:
+            value = options[name] = click.types.convert_type(type(defaults[name]))(text)
+        except click.BadParameter as error:
+            raise InputError(f"--set {name}: {error.message} Its default is {defaults[name]}.") from None
+        least = int(name in _AT_LEAST_ONE)
+        if isinstance(value, int | float) and not least <= value < math.inf:
+            raise InputError(f"--set {name}={text} is out of range: give {least} or more")
+    return options
+
+
+@click.command("train", short_help="Train a model from a recipe.")
+@click.argument("recipe", type=click.Choice(RECIPES), metavar="RECIPE")
+@click.option(
+    "--data",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    envvar="ECG_EDGE_DATA",
+    show_envvar=True,
+    required=True,
+    help="Folder of the databases; `ecg-edge data` fetches them.",
+)
+@click.option(
+    "-o", "--output", type=click.Path(dir_okay=False, path_type=Path), help="Default: RECIPE.keras."
+)
+@click.option("--epochs", type=click.IntRange(1), help="Default: the recipe's.")
+@click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, show_default=True)
+@click.option(
+    "--set", "settings", metavar="NAME=VALUE", multiple=True, help="Change an option of the recipe."
+)
+def command(
+    recipe: str, data: Path, output: Path | None, epochs: int | None, seed: int, settings: tuple[str, ...]
+) -> None:
+    """Train RECIPE, on the GPUs that TensorFlow finds. Repeat an interrupted command to resume it."""
+    output = output or Path(f"{recipe}.keras")
+    if output.suffix != ".keras":
+        raise InputError(f"the output {output} must end in .keras; `ecg-edge convert` makes a bundle of it")
+    chosen = get_recipe(recipe)
+    options = _options(chosen.options, (*settings, *([f"epochs={epochs}"] if epochs else [])))
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    import_extra("tensorflow", extra="train", purpose="training")
+
+    from ecg_edge_train.job import Job
+    from ecg_edge_train.output import open_checkpoint, write_trained
+
+    checkpoint = open_checkpoint(output, {"recipe": recipe, "seed": seed, **options})
+    write_trained(output, chosen.train(Job(data, checkpoint, seed, options)))
+    shutil.rmtree(checkpoint)
+    click.echo(output)
+
+
+command.epilog = f"Recipes: {', '.join(RECIPES)}."

@@ -1,0 +1,127 @@
+"""The training loop: seeded, on whatever GPUs there are, and resumable after any epoch."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from ecg_edge.atomic import atomic_path
+from ecg_edge_train.examples import Examples
+from ecg_edge_train.job import Job, report
+
+
+def allowed_classes_loss(targets: Any, probabilities: Any) -> Any:
+    """Cross-entropy, generalised to examples that allow several classes."""
+    return -keras.ops.log(keras.ops.sum(targets * probabilities, axis=-1) + 1e-7)
+
+
+def fit(job: Job, build: Callable[[], Any], training: Examples, validation: Examples | None) -> Any:
+    """Train by AdamW on a cosine schedule, with the options epochs, batch_size and learning_rate."""
+    epochs, batch_size = job.options["epochs"], min(job.options["batch_size"], len(training))
+    steps = len(training) // batch_size
+    keras.utils.set_random_seed(job.seed)
+    with _strategy().scope():
+        model = build()
+        rate, warmup = job.options["learning_rate"], steps * epochs // 20
+        schedule = keras.optimizers.schedules.CosineDecay(
+            rate / 10, steps * epochs - warmup, alpha=0.01, warmup_target=rate, warmup_steps=warmup
+        )
+        optimizer = keras.optimizers.AdamW(schedule, weight_decay=job.options["weight_decay"])
+        optimizer.exclude_from_weight_decay(var_names=["bias", "gamma", "beta"])
+        model.compile(optimizer, allowed_classes_loss, steps_per_execution=16, jit_compile=False)
+        optimizer.build(model.trainable_variables)
+        done = restore(job, model)
+    report(f"{model.count_params():,} parameters, {len(training):,} examples")
+
+    for epoch in range(done, epochs):
+        started, rng = time.monotonic(), np.random.default_rng([job.seed, epoch])
+        reseed_layers(model, rng)
+        batches = _batches(training, rng.permutation(len(training))[: steps * batch_size].reshape(steps, -1))
+        history = model.fit(batches, shuffle=False, verbose=0, callbacks=[_Ticker(epoch, epochs, steps)])
+        line = f"epoch {epoch + 1}/{epochs}: loss {history.history['loss'][-1]:.4f}"
+        if validation:
+            losses = allowed_classes_loss(
+                validation.targets.astype(np.float32), predict(model, validation.inputs)
+            )
+            line += f", on validation patients {np.average(losses, weights=validation.weights):.4f}"
+        save(job, model, epoch + 1)
+        report(f"{line} ({time.monotonic() - started:.0f} s)")
+
+    trained = build()  # outside the strategy and without the optimiser, so that the file is small and plain
+    trained.set_weights(model.get_weights())
+    return trained
+
+
+def predict(model: Any, inputs: dict[str, Any]) -> Any:
+    """The model's outputs, without Keras's own input pipeline and its start-up cost."""
+    count = len(next(iter(inputs.values())))
+    parts = [
+        model.predict_on_batch(
+            {name: values[start : start + 2048].astype(np.float32) for name, values in inputs.items()}
+        )
+        for start in range(0, count, 2048)
+    ]
+    return np.concatenate(parts)
+
+
+def save(job: Job, model: Any, epochs_done: int) -> None:
+    """Checkpoint the model and its optimiser."""
+    values = [variable.numpy() for variable in (*model.weights, *model.optimizer.variables)]
+    with atomic_path(job.checkpoint / "state.npz") as scratch:
+        np.savez(scratch, *values, epochs_done=epochs_done)
+
+
+def restore(job: Job, model: Any) -> int:
+    """Load the checkpoint, if there is one; returns the epochs that it had completed."""
+    if not (job.checkpoint / "state.npz").exists():
+        return 0
+    with np.load(job.checkpoint / "state.npz") as state:
+        for index, variable in enumerate((*model.weights, *model.optimizer.variables)):
+            variable.assign(state[f"arr_{index}"])
+        report(f"resuming after epoch {state['epochs_done']}")
+        return int(state["epochs_done"])
+
+
+def reseed_layers(model: Any, rng: np.random.Generator) -> None:
+    """Tie dropout and noise to the epoch, so that a resumed run equals an unbroken one."""
+    for layer in model.layers:
+        if generator := getattr(layer, "seed_generator", None):
+            generator.state.assign(np.array([rng.integers(2**31), 0], generator.state.dtype))
+
+
+def _strategy() -> Any:
+    gpus = tf.config.list_logical_devices("GPU")
+    report(f"training on {len(gpus)} GPU(s)" if gpus else "training on the CPU: TensorFlow finds no GPU")
+    return tf.distribute.MirroredStrategy(gpus) if len(gpus) > 1 else tf.distribute.get_strategy()
+
+
+def _batches(examples: Examples, order: Any) -> Any:
+    def generate() -> Iterator[Any]:
+        for rows in order:
+            batch = examples.take(rows)
+            yield batch.inputs, batch.targets, batch.weights
+
+    def to_float(*parts: Any) -> Any:
+        return tf.nest.map_structure(lambda values: tf.cast(values, tf.float32), parts)
+
+    signature = tf.nest.map_structure(
+        lambda values: tf.TensorSpec(values.shape, values.dtype), next(generate())
+    )
+    dataset = tf.data.Dataset.from_generator(generate, output_signature=signature).map(to_float)
+    return dataset.apply(tf.data.experimental.assert_cardinality(len(order))).prefetch(2)
+
+
+class _Ticker(keras.callbacks.Callback):
+    """Progress within an epoch, on standard error, which Keras's own bar does not use."""
+
+    def __init__(self, epoch: int, epochs: int, steps: int) -> None:
+        super().__init__()
+        self._label, self._steps = f"epoch {epoch + 1}/{epochs}", steps
+
+    def on_train_batch_end(self, batch: int, logs: Any = None) -> None:
+        if sys.stderr.isatty():
+            print(f"{self._label}: {min((batch + 1) / self._steps, 1):.0%}", end="\r", file=sys.stderr)

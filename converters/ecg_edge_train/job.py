@@ -1,0 +1,62 @@
+"""What a recipe is given, and what it gives back."""
+
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import click
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.model_spec import ModelSpec
+from ecg_edge_train.examples import Inputs
+from ecg_edge_train.splits import Split
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run of `ecg-edge train`. `options` holds the recipe's defaults, with the user's on top."""
+
+    data: Path
+    checkpoint: Path
+    """An existing folder, kept if the run is interrupted and given to the next with the same settings."""
+    seed: int = 0
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """A Keras model, with training inputs to calibrate its quantisation and other ones to check it."""
+
+    model: Any
+    spec: ModelSpec
+    calibration: Inputs
+    check: Inputs
+    check_labels: NDArray[np.intp]
+
+
+class Recipe(Protocol):
+    """How one model is made."""
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """Defaults of what `--set` may change; each default's type is the option's."""
+
+    def train(self, job: Job) -> Trained: ...
+
+    def examples(self, data: Path, split: Split, limit: int | None = None) -> tuple[Inputs, NDArray[np.intp]]:
+        """Inputs and class numbers from one split, without augmentation."""
+
+
+def report(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def progress(items: Sequence[Item], label: str) -> Iterator[Item]:
+    """Yield the items behind a bar on a terminal; elsewhere, print the label alone."""
+    with click.progressbar(items, label=label, file=sys.stderr) as bar:
+        yield from bar

@@ -1,0 +1,126 @@
+"""The default beat model: each detection beside the patient's own templates, in its RR context.
+
+It learns from the detector's marks, not the annotators', so it has met the detector's mistakes and has a
+sixth class for them. docs/model-beat.md is its card.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ecg_edge.features import extract, extract_timed
+from ecg_edge_train import ectopy
+from ecg_edge_train.annotated import Annotations, nearest, read_annotations, read_cinc, read_leads
+from ecg_edge_train.augment import Samples
+from ecg_edge_train.examples import Examples, label_examples
+from ecg_edge_train.job import progress
+from ecg_edge_train.recipes.default import DefaultRecipe, Source, default_spec
+
+SPEC = default_spec("beat", ("N", "S", "V", "F", "Q", "artifact"), 120, "beat_templates", "beat_context")
+
+_MATCH = 0.15  # seconds, as in EC57
+_MOST = {"N": 330, "S": 150, "V": 150, "F": 60, "Q": 400, "artifact": 100}
+"""Beats of a class taken from one copy of a record, so that no patient stands for a class."""
+_WEIGHTS = {"N": 1.0, "S": 0.6, "V": 0.7, "F": 0.5, "Q": 0.7, "artifact": 0.3}
+"""These offset part of that thinning. Dropping a real beat costs more than keeping an artifact."""
+
+
+def _label(source: Source, samples: Samples, rate: float, notes: Annotations, pace: float = 1.0) -> Examples:
+    times, inputs = extract_timed(SPEC, samples, rate * pace)
+    times = times * pace
+    index, distance = nearest(times, notes.beat_times)
+    is_partner = (distance <= _MATCH) & (nearest(notes.beat_times[index], times)[0] == np.arange(len(times)))
+    labels = np.where(is_partner, notes.beat_labels[index], "artifact")
+    labels[is_partner & np.isin(notes.beat_symbols[index], ["Q", "?"])] = ""  # unclassifiable, not paced
+    labels[np.char.startswith(notes.rhythm_at(times), "VF")] = ""
+    if not source.copies:
+        return label_examples(inputs, labels, SPEC.classes)
+
+    # Normal beats beside ectopic ones are the hard ones, and get a larger share.
+    odd = labels != "N"
+    priority = source.augmenter.rng.random(len(labels)) / (
+        1 + 2 * (np.roll(odd, 1) | np.roll(odd, -1)) * ~odd
+    )
+    keep, weights = np.zeros(len(labels), bool), np.zeros(len(labels))
+    for label, most in _MOST.items():
+        rows = np.flatnonzero(labels == label)
+        keep[rows[np.argsort(priority[rows])[:most]]], weights[rows] = True, _WEIGHTS[label]
+    return label_examples(inputs, labels, SPEC.classes, keep=keep, weight=weights)
+
+
+def _annotated(source: Source) -> Iterator[Examples]:
+    augmenter = source.augmenter
+    for record in progress([*source.records("mitdb"), *source.records("svdb")], "beats of mitdb and svdb"):
+        (leads, rate), notes = read_leads(record), read_annotations(record)
+        yield _label(source, leads[0], rate, notes)
+        for copy in range(source.copies):
+            samples = augmenter.project(leads, rate) if copy % 4 else leads[0]
+            samples = augmenter.add_noise(samples, rate, snr=(3, 24), share=(0.1, 0.3, 0.8)[copy % 3])
+            yield _label(source, augmenter.front_end(samples, rate), rate, notes, augmenter.pace(0.2))
+
+
+def _handheld(source: Source) -> Iterator[Examples]:
+    """CinC 2017 labels no beats, but has thousands of hearts: as they are, and with ectopy spliced in."""
+    augmenter, rng = source.augmenter, source.augmenter.rng
+    grafts = ectopy.collect_grafts([*source.records("mitdb"), *source.records("svdb")])
+    for _, samples, rhythm in progress(read_cinc(source.data, *source.splits), "beats of cinc2017"):
+        if (
+            rhythm != "AF"
+            and rng.random() < source.copies / 16
+            and len((host := ectopy.Host(samples, 300)).beats) >= 15
+        ):
+            spliced, notes = ectopy.splice(host, grafts, 90, rng)
+            spliced = augmenter.add_noise(spliced, ectopy.RATE, snr=(8, 30), share=0.4)
+            examples = _label(
+                source, augmenter.front_end(spliced, ectopy.RATE), ectopy.RATE, notes, augmenter.pace(0.2)
+            )
+            yield examples.take(rng.random(len(examples)) < 0.5)
+        if rhythm in ("SINUS", "AF"):
+            inputs = extract(SPEC, samples, 300)
+            windows = inputs["beat_templates"]
+            typical = np.abs(windows[:, 38:60, 2]).mean(axis=1) < 0.3  # its QRS is near the template's
+            labels = np.where(typical, "N", "N|artifact" if rhythm == "SINUS" else "N|V|artifact")
+            yield label_examples(
+                inputs,
+                labels,
+                SPEC.classes,
+                keep=rng.random(len(labels)) < source.copies / (80 if rhythm == "SINUS" else 20),
+            )
+
+
+def _gather(source: Source) -> Iterator[Examples]:
+    yield from _annotated(source)
+    if source.copies:
+        yield from _handheld(source)
+    for _ in range(15 * source.copies):
+        inputs = extract(SPEC, source.augmenter.interference(20, 360), 360)
+        yield label_examples(inputs, "artifact", SPEC.classes, weight=0.5)
+
+
+def _network() -> Any:
+    from keras import layers
+
+    from ecg_edge_train.recipes.layers import classifier, convolutions, dense, inputs_of
+
+    inputs = inputs_of(SPEC)
+    shape = convolutions(inputs["beat_templates"], (16, 7, 2), (24, 5, 2), (32, 5, 2), (32, 3, 2))
+    shape = dense(layers.Flatten()(shape), 64, dropout=0.15)
+    both = layers.Concatenate()([shape, dense(dense(inputs["beat_context"], 96), 64)])
+    return classifier(SPEC, inputs, dense(dense(both, 96, dropout=0.1), 48))
+
+
+RECIPE = DefaultRecipe(
+    SPEC,
+    ("mitdb", "svdb", "cinc2017"),
+    _gather,
+    _network,
+    {
+        "epochs": 8,
+        "batch_size": 256,
+        "learning_rate": 0.004,
+        "weight_decay": 0.05,
+        "copies": 16,
+        "validate": True,
+    },
+)
