@@ -16,7 +16,7 @@ setup(
             # Without contraction, quantising gives the same counts on processors with and without FMA.
             extra_compile_args=[]
             if sys.platform == "win32"
-            else ["-std=c99", "-O3", "-ffp-contract=off", "-fno-trapping-math", "-fvisibility=hidden"],
+            else ["-std=c99", "-O3", "-fno-wrapv", "-ffp-contract=off", "-fno-trapping-math", "-fvisibility=hidden"],
         )
     ]
 )

@@ -28,7 +28,8 @@ static PyObject *new_core(PyObject *Py_UNUSED(module), PyObject *arguments) {
     unsigned int inputs, ticks;
     if (!PyArg_ParseTuple(arguments, "II", &inputs, &ticks)) return NULL;
     PyObject *state = new_state(sizeof(ecg_core));
-    if (state && !ecg_core_init((ecg_core *)PyByteArray_AS_STRING(state), inputs, ticks)) return refuse_ratio(state);
+    if (state && !ecg_core_init((ecg_core *)PyByteArray_AS_STRING(state), inputs, ticks))
+        return refuse_ratio(state);
     return state;
 }
 
@@ -56,13 +57,13 @@ static void collect(const ecg_core *core, const ecg_output *output, collected *a
     memcpy(all->samples + all->sample_count, output->samples, (size_t)output->sample_count * sizeof(int32_t));
     all->sample_count += output->sample_count;
     for (const ecg_beat *beat = output->beats; beat < output->beats + output->beat_count; beat++) {
-        all->beats[all->beat_count++] =
-            (beat_row){beat->tick, core->ticks, beat->height, beat->slope, beat->valley, beat->level, beat->noise};
+        all->beats[all->beat_count++] = (beat_row){beat->tick,   core->ticks, beat->height, beat->slope,
+                                                   beat->valley, beat->level, beat->noise};
     }
 }
 
-static void feed(ecg_core *core, const double *samples, size_t count, double offset, double scale, bool finish,
-                 collected *all) {
+static void feed(ecg_core *core, const double *samples, size_t count, double offset, double scale,
+                 bool finish, collected *all) {
     ecg_output output;
     int32_t counts[PIECE];
     for (size_t start = 0; start < count; start += PIECE) {
@@ -85,15 +86,18 @@ static PyObject *run_core(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (holds(&state, sizeof(ecg_core), "state")) {
         ecg_core *core = state.buf;
         size_t count = (size_t)samples.len / sizeof(double);
-        Py_ssize_t room = (Py_ssize_t)((double)count * core->resampler.outputs / core->resampler.inputs) + 1024;
+        Py_ssize_t room =
+            (Py_ssize_t)((double)count * core->resampler.outputs / core->resampler.inputs) + 1024;
         clean = PyBytes_FromStringAndSize(NULL, room * (Py_ssize_t)sizeof(int32_t));
-        beats = PyBytes_FromStringAndSize(NULL, (room / ECG_BLOCK + ECG_QRS_MAX_BEATS) * (Py_ssize_t)sizeof(beat_row));
+        beats = PyBytes_FromStringAndSize(
+            NULL, (room / ECG_BLOCK + ECG_QRS_MAX_BEATS) * (Py_ssize_t)sizeof(beat_row));
         if (clean && beats) {
             collected all = {(int32_t *)PyBytes_AS_STRING(clean), (beat_row *)PyBytes_AS_STRING(beats), 0, 0};
             Py_BEGIN_ALLOW_THREADS
             feed(core, samples.buf, count, offset, scale, finish, &all);
             Py_END_ALLOW_THREADS
-            result = Py_BuildValue("OnOnL", clean, all.sample_count, beats, all.beat_count, (long long)core->ticks);
+            result = Py_BuildValue("OnOnL", clean, all.sample_count, beats, all.beat_count,
+                                   (long long)core->ticks);
         }
     }
     Py_XDECREF(clean);
@@ -114,11 +118,14 @@ static PyObject *resample(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (usable) {
         ecg_resampler_prime(&state, input[0]);
         size_t made = ecg_resample(&state, input, count, &used, output.buf, room);
-        while (made < room) made += ecg_resample(&state, input + count - 1, 1, &used, (int32_t *)output.buf + made, room - made);
+        while (made < room)
+            made +=
+                ecg_resample(&state, input + count - 1, 1, &used, (int32_t *)output.buf + made, room - made);
     }
     PyBuffer_Release(&samples);
     PyBuffer_Release(&output);
-    if (!usable) return PyErr_Format(PyExc_ValueError, "resampling needs a sample, and a ratio between 1/8 and 8");
+    if (!usable)
+        return PyErr_Format(PyExc_ValueError, "resampling needs a sample, and a ratio between 1/8 and 8");
     Py_RETURN_NONE;
 }
 
@@ -126,12 +133,15 @@ static PyObject *shrink(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Py_buffer samples;
     ecg_denoiser state = {.fixed = true};
     int thresholds[ECG_DENOISE_LEVELS];
-    if (!PyArg_ParseTuple(arguments, "w*(iii)", &samples, thresholds, thresholds + 1, thresholds + 2)) return NULL;
-    for (int i = 0; i < ECG_DENOISE_LEVELS; i++) state.thresholds[i] = ecg_min(ecg_max(thresholds[i], 0), 1 << 28);
+    if (!PyArg_ParseTuple(arguments, "w*(iii)", &samples, thresholds, thresholds + 1, thresholds + 2))
+        return NULL;
+    for (int i = 0; i < ECG_DENOISE_LEVELS; i++)
+        state.thresholds[i] = ecg_min(ecg_max(thresholds[i], 0), 1 << 28);
     int32_t *signal = samples.buf;
     size_t count = (size_t)samples.len / sizeof(int32_t);
     for (size_t i = 0; i < count; i++) signal[i] = ecg_saturate(signal[i], ECG_STAGE_MAX);
-    for (size_t start = 0; start + ECG_BLOCK <= count; start += ECG_BLOCK) ecg_denoise(&state, signal + start);
+    for (size_t start = 0; start + ECG_BLOCK <= count; start += ECG_BLOCK)
+        ecg_denoise(&state, signal + start);
     PyBuffer_Release(&samples);
     Py_RETURN_NONE;
 }
@@ -150,11 +160,13 @@ static PyObject *segment(PyObject *Py_UNUSED(module), PyObject *arguments) {
         result = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(count * sizeof(ecg_segment)));
     }
     for (size_t i = 0; result && i < count; i++) {
-        if (peak[i] < ECG_SEGMENT_BEFORE || peak[i] > signal.len / (Py_ssize_t)sizeof(int32_t) - ECG_SEGMENT_AFTER) {
+        if (peak[i] < ECG_SEGMENT_BEFORE ||
+            peak[i] > signal.len / (Py_ssize_t)sizeof(int32_t) - ECG_SEGMENT_AFTER) {
             PyErr_Format(PyExc_ValueError, "the window around sample %d leaves the signal", (int)peak[i]);
             Py_CLEAR(result);
         } else {
-            ecg_segment_beat(state.buf, (const int32_t *)signal.buf + peak[i], timing[i], (ecg_segment *)PyBytes_AS_STRING(result) + i);
+            ecg_segment_beat(state.buf, (const int32_t *)signal.buf + peak[i], timing[i],
+                             (ecg_segment *)PyBytes_AS_STRING(result) + i);
         }
     }
     PyBuffer_Release(&state);
@@ -193,32 +205,31 @@ static PyObject *extremes(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "y*n", &samples, &width)) return NULL;
     Py_ssize_t count = samples.len / (Py_ssize_t)sizeof(double);
     PyObject *result = width < 1 ? PyErr_Format(PyExc_ValueError, "a frame needs a sample")
-                                 : PyBytes_FromStringAndSize(NULL, (count + width - 1) / width * 4 * (Py_ssize_t)sizeof(double));
+                                 : PyBytes_FromStringAndSize(
+                                       NULL, (count + width - 1) / width * 4 * (Py_ssize_t)sizeof(double));
     if (result) find_extremes(samples.buf, count, width, (double *)PyBytes_AS_STRING(result));
     PyBuffer_Release(&samples);
     return result;
 }
 
 static PyMethodDef METHODS[] = {
-    {"new_core", new_core, METH_VARARGS, NULL},
-    {"run_core", run_core, METH_VARARGS, NULL},
-    {"resample", resample, METH_VARARGS, NULL},
-    {"shrink", shrink, METH_VARARGS, NULL},
-    {"new_segmenter", new_segmenter, METH_NOARGS, NULL},
-    {"segment", segment, METH_VARARGS, NULL},
-    {"extremes", extremes, METH_VARARGS, NULL},
-    {NULL, NULL, 0, NULL},
+    {"new_core", new_core, METH_VARARGS, NULL},          {"run_core", run_core, METH_VARARGS, NULL},
+    {"resample", resample, METH_VARARGS, NULL},          {"shrink", shrink, METH_VARARGS, NULL},
+    {"new_segmenter", new_segmenter, METH_NOARGS, NULL}, {"segment", segment, METH_VARARGS, NULL},
+    {"extremes", extremes, METH_VARARGS, NULL},          {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef MODULE = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = METHODS};
 
 PyMODINIT_FUNC PyInit__core(void) {
     PyObject *module = PyModule_Create(&MODULE);
-    if (module && (PyModule_AddIntMacro(module, ECG_BLOCK) || PyModule_AddIntMacro(module, ECG_SAMPLE_MAX) ||
-                   PyModule_AddIntMacro(module, ECG_DENOISE_DELAY) || PyModule_AddIntMacro(module, ECG_CORE_DELAY) ||
-                   PyModule_AddIntMacro(module, ECG_SEGMENT_LENGTH) || PyModule_AddIntMacro(module, ECG_SEGMENT_BEFORE) ||
-                   PyModule_AddIntMacro(module, ECG_SEGMENT_AFTER) || PyModule_AddIntMacro(module, ECG_CHANNELS) ||
-                   PyModule_AddIntMacro(module, ECG_MEASURES))) {
+    if (module &&
+        (PyModule_AddIntMacro(module, ECG_BLOCK) || PyModule_AddIntMacro(module, ECG_SAMPLE_MAX) ||
+         PyModule_AddIntMacro(module, ECG_DENOISE_DELAY) || PyModule_AddIntMacro(module, ECG_CORE_DELAY) ||
+         PyModule_AddIntMacro(module, ECG_SEGMENT_LENGTH) ||
+         PyModule_AddIntMacro(module, ECG_SEGMENT_BEFORE) ||
+         PyModule_AddIntMacro(module, ECG_SEGMENT_AFTER) || PyModule_AddIntMacro(module, ECG_CHANNELS) ||
+         PyModule_AddIntMacro(module, ECG_MEASURES))) {
         Py_CLEAR(module);
     }
     return module;

@@ -15,10 +15,13 @@ static void process_block(ecg_core *core, ecg_output *output) {
     for (int i = 0; i < ECG_BLOCK; i++) core->block[i] -= core->origin;
     ecg_hum_reject(&core->hum, core->block);
     ecg_denoise(&core->denoiser, core->block);
+    core->qrs.hum = core->hum.level;
     output->beat_count = ecg_qrs_detect(&core->qrs, core->block, output->beats);
     for (int i = 0; i < output->beat_count; i++) {
         int64_t tick = output->beats[i].tick - ECG_DENOISE_DELAY;
-        output->beats[i].tick = tick < 0 ? 0 : core->length > 0 && tick >= core->length ? core->length - 1 : tick;
+        output->beats[i].tick = tick < 0                                   ? 0
+                                : core->length > 0 && tick >= core->length ? core->length - 1
+                                                                           : tick;
     }
     ecg_baseline_remove(&core->baseline, core->block);
 
@@ -58,7 +61,8 @@ bool ecg_core_finish(ecg_core *core, ecg_output *output) {
     if (core->taken == 0) return false;
     if (core->length == 0) {
         uint64_t inputs = core->resampler.inputs, ticks = core->resampler.outputs;
-        core->length = (int64_t)(core->taken / inputs * ticks + (core->taken % inputs * ticks + inputs - 1) / inputs);
+        core->length =
+            (int64_t)(core->taken / inputs * ticks + (core->taken % inputs * ticks + inputs - 1) / inputs);
         core->qrs.end = core->length + ECG_DENOISE_DELAY - EDGE;
     }
     if (core->ticks >= core->length + ECG_DENOISE_DELAY + ECG_PEAK_LAG) return false;

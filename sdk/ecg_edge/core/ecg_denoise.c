@@ -8,6 +8,7 @@ static const int32_t THRESHOLD_FACTORS[ECG_DENOISE_LEVELS] = {71, 47, 24};
 /* Moves the median by up to a quarter a block, so that a tenfold change is followed within 2 s. */
 static inline int32_t track_median(int32_t median, const int32_t *pairs, int count) {
     int32_t above = 0, mean = 0;
+    ECG_KEEP_LOOP
     for (int k = 0; k < count; k++) {
         above += ecg_abs(pairs[2 * k + 1]) > median;
         mean += ecg_abs(pairs[2 * k + 1]) >> 5;
@@ -31,6 +32,7 @@ static inline void descend(ecg_denoiser *state, int depth, int32_t *block, int c
         state->thresholds[depth] = level->median * THRESHOLD_FACTORS[depth] >> 4;
     }
     int32_t threshold = state->thresholds[depth];
+    ECG_KEEP_LOOP
     for (int k = 0; k < count; k++) {
         int32_t detail = pairs[2 * k + 1];
         block[k] = pairs[2 * k];
@@ -42,6 +44,7 @@ static inline void descend(ecg_denoiser *state, int depth, int32_t *block, int c
 static inline void ascend(ecg_denoise_level *level, int32_t *block, int count, int lag) {
     int32_t pairs[ECG_DB6_HISTORY + ECG_BLOCK];
     memcpy(pairs, level->coefficients, sizeof level->coefficients);
+    ECG_KEEP_LOOP
     for (int k = 0; k < count; k++) {
         pairs[ECG_DB6_HISTORY + 2 * k] = block[k];
         pairs[ECG_DB6_HISTORY + 2 * k + 1] = level->details[k];

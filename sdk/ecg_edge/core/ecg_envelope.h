@@ -16,10 +16,12 @@
 #define ECG_STEPS (ECG_BLOCK / ECG_STEP)
 #define ECG_PEAK_AHEAD 30 /* steps seen past a peak: 333 ms, more than a long PR interval */
 #define ECG_ENVELOPE_KEPT 56
-#define ECG_PEAK_LAG (ECG_STEP * ECG_PEAK_AHEAD + 40) /* ticks after which a peak has surely been reported */
+#define ECG_PEAK_LAG                                                                      \
+    (ECG_STEP * ECG_PEAK_AHEAD + 40) /* ticks after which a peak has surely been reported \
+                                      */
 
 typedef struct {
-    int64_t tick;      /* of the middle of the complex, counted in the input */
+    int64_t tick; /* of the middle of the complex, counted in the input */
     int32_t height;
     int32_t slope;     /* steepest change in a step: high in QRS, low in P and T */
     int32_t valley;    /* the higher of the lowest points to the left and to the right */

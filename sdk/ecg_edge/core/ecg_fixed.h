@@ -12,21 +12,28 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#define ECG_RATE 360             /* Hz, after resampling; a tick is one sample at this rate */
-#define ECG_BLOCK 64             /* ticks that each stage handles at once */
-#define ECG_SAMPLE_MAX 8388607   /* input and output saturate at plus and minus this: 24 bits */
-#define ECG_STAGE_MAX 16777215   /* bound between stages, where the first sample is subtracted */
+#define ECG_RATE 360           /* Hz, after resampling; a tick is one sample at this rate */
+#define ECG_BLOCK 64           /* ticks that each stage handles at once */
+#define ECG_SAMPLE_MAX 8388607 /* input and output saturate at plus and minus this: 24 bits */
+#define ECG_STAGE_MAX 16777215 /* bound between stages, where the first sample is subtracted */
 
 /* Vector code is bit-exact with the portable code, which -DECG_PORTABLE selects. On x86-64 the
  * choice is made at run time; NEON is part of every 64-bit ARM processor. */
 #if !defined(ECG_PORTABLE) && defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define ECG_AVX2 1
-#define ECG_VECTORISED __attribute__((target_clones("avx2", "default")))
+#define ECG_VECTORISED __attribute__((target_clones("avx2", "default"), flatten))
 #else
 #define ECG_VECTORISED
 #endif
 #if !defined(ECG_PORTABLE) && defined(__aarch64__)
 #define ECG_NEON 1
+#endif
+
+/* GCC unrolls a short loop before it tries to vectorise it, and then no longer can. */
+#if defined(__GNUC__) && __GNUC__ >= 8 && !defined(__clang__)
+#define ECG_KEEP_LOOP _Pragma("GCC unroll 3")
+#else
+#define ECG_KEEP_LOOP
 #endif
 
 static inline int32_t ecg_min(int32_t a, int32_t b) { return a < b ? a : b; }
@@ -35,7 +42,9 @@ static inline int32_t ecg_abs(int32_t a) { return a < 0 ? -a : a; }
 static inline int32_t ecg_saturate(int32_t a, int32_t limit) { return ecg_min(ecg_max(a, -limit), limit); }
 
 /* a / 2^bits, halves rounded up. */
-static inline int64_t ecg_round_shift(int64_t a, int bits) { return (a + ((int64_t)1 << (bits - 1))) >> bits; }
+static inline int64_t ecg_round_shift(int64_t a, int bits) {
+    return (a + ((int64_t)1 << (bits - 1))) >> bits;
+}
 
 /* log2(a) in Q8, within 0.01; 0 for a below 1. */
 static inline int32_t ecg_log2(int32_t a) {

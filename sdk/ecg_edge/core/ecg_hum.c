@@ -18,10 +18,15 @@ static inline int32_t notch(ecg_notch *state, int64_t centre, int32_t sample) {
 
 ECG_VECTORISED
 void ecg_hum_reject(ecg_hum *state, int32_t block[ECG_BLOCK]) {
-    ecg_hum local = *state; /* a copy cannot alias the block, so it stays in registers */
+    ecg_notch at_50 = state->at_50, at_60 = state->at_60; /* copies cannot alias, so stay in registers */
+    int32_t filtered[ECG_BLOCK], removed = 0;
+    for (int i = 0; i < ECG_BLOCK; i++)
+        filtered[i] = notch(&at_60, CENTRE_60, notch(&at_50, CENTRE_50, block[i]));
     for (int i = 0; i < ECG_BLOCK; i++) {
-        block[i] = notch(&local.at_60, CENTRE_60, notch(&local.at_50, CENTRE_50, block[i]));
+        removed += ecg_abs(block[i] - filtered[i]) >> 6;
+        block[i] = ecg_saturate(filtered[i], ECG_STAGE_MAX);
     }
-    *state = local;
-    for (int i = 0; i < ECG_BLOCK; i++) block[i] = ecg_saturate(block[i], ECG_STAGE_MAX);
+    int32_t steady = ecg_min(removed, ecg_min(state->removed[0], state->removed[1]));
+    *state = (ecg_hum){
+        at_50, at_60, {removed, state->removed[0]}, ecg_max(steady, state->level - state->level / 8)};
 }

@@ -2,12 +2,13 @@
 
 #include <string.h>
 
-#define MS(milliseconds) ((milliseconds) * ECG_RATE / 1000)
+#define MS(milliseconds) ((milliseconds)*ECG_RATE / 1000)
 
-#define REFRACTORY MS(200) /* physiology: the ventricles cannot fire again sooner */
-#define LEARNING MS(2000)  /* holds a beat at 30 a minute */
+#define REFRACTORY MS(200)                    /* physiology: the ventricles cannot fire again sooner */
+#define LEARNING MS(2000)                     /* holds a beat at 30 a minute */
 #define OLDEST (ECG_QRS_RING - 2 * ECG_BLOCK) /* age up to which a peak's samples are still in the ring */
 #define LOST MS(10000) /* without a beat, after which the patient's QRS is no longer trusted */
+#define TRUSTED 4      /* beats */
 #define MARK_REACH MS(70)
 #define SMALLEST_HEIGHT 16 /* below this a peak is rounding error */
 
@@ -31,9 +32,15 @@ static void forget(ecg_recent *recent, int32_t value) {
     for (int i = 0; i < ECG_QRS_RECENT; i++) recent->values[i] = recent->sorted[i] = value;
 }
 
-static int32_t sharpness(const ecg_peak *peak) { return (int32_t)((int64_t)peak->slope * 256 / peak->height); }
-static int32_t beat_level(const ecg_qrs *state) { return (state->heights.sorted[7] + state->heights.sorted[4]) / 2; }
-static int32_t usual_interval(const ecg_qrs *state) { return (state->intervals.sorted[2] + state->intervals.sorted[4]) / 2; }
+static int32_t sharpness(const ecg_peak *peak) {
+    return (int32_t)((int64_t)peak->slope * 256 / peak->height);
+}
+static int32_t beat_level(const ecg_qrs *state) {
+    return (state->heights.sorted[7] + state->heights.sorted[4]) / 2;
+}
+static int32_t usual_interval(const ecg_qrs *state) {
+    return (state->intervals.sorted[2] + state->intervals.sorted[4]) / 2;
+}
 
 static int32_t since_last(const ecg_qrs *state, int64_t tick) {
     return tick - state->last.tick < LOST ? (int32_t)(tick - state->last.tick) : LOST;
@@ -53,8 +60,11 @@ static int64_t mark(ecg_qrs *state, int64_t centre) {
         bottom_at = sample < bottom ? i : bottom_at;
         bottom = ecg_min(bottom, sample);
     }
-    int32_t base = (2 * ring[(start - MS(20)) & mask] + ring[start & mask] + ring[(start + 2 * MARK_REACH + MS(20)) & mask]) / 4;
-    int32_t lead = ecg_saturate((int32_t)(((int64_t)top + bottom - 2 * base) * 256 / (top - bottom + 1)), 256);
+    int32_t base = (2 * ring[(start - MS(20)) & mask] + ring[start & mask] +
+                    ring[(start + 2 * MARK_REACH + MS(20)) & mask]) /
+                   4;
+    int32_t lead =
+        ecg_saturate((int32_t)(((int64_t)top + bottom - 2 * base) * 256 / (top - bottom + 1)), 256);
 
     if (state->direction == 0) { /* R comes before S, so an even contest goes to the earlier */
         state->direction = (ecg_abs(lead) > 64 ? lead > 0 : top_at < bottom_at) ? 1 : -1;
@@ -69,10 +79,12 @@ static void accept(ecg_qrs *state, const ecg_peak *peak, found_beats *found) {
     if (state->last.height > 0) {
         remember(&state->intervals, ecg_min(since_last(state, peak->tick), LEARNING));
     }
-    found->beats[found->count++] = (ecg_beat){tick, peak->height, peak->slope, peak->valley, beat_level(state), state->noise};
+    found->beats[found->count++] =
+        (ecg_beat){tick, peak->height, peak->slope, peak->valley, beat_level(state), state->noise};
     /* Capped, so that one spike cannot raise the threshold over the beats that follow it. */
     remember(&state->heights, ecg_min(peak->height, 2 * beat_level(state)));
     state->sharpness += ecg_saturate(sharpness(peak) - state->sharpness, state->sharpness / 4) / 8;
+    state->beats += state->beats < TRUSTED;
     state->earlier_height = state->last.height;
     state->last = *peak;
     state->waiting_count = 0;
@@ -85,7 +97,9 @@ static bool is_part_of_a_beat(const ecg_qrs *state, const ecg_peak *peak) {
     int32_t elapsed = since_last(state, peak->tick);
     if (elapsed < REFRACTORY) return true;
     int32_t interval = usual_interval(state);
-    if (elapsed < MS(340) && elapsed < percent(interval, 36) && peak->height < percent(state->last.height, 78)) return true;
+    if (elapsed < MS(340) && elapsed < percent(interval, 36) &&
+        peak->height < percent(state->last.height, 78))
+        return true;
     /* Physiology: the QT interval lengthens with the RR interval. */
     if (elapsed >= MS(235) + percent(interval, 14)) return false;
     int64_t usual_slope = (int64_t)beat_level(state) * state->sharpness / 256;
@@ -128,7 +142,9 @@ static int tallest_waiting(const ecg_qrs *state, int64_t from, int64_t to) {
     int best = -1;
     for (int i = 0; i < state->waiting_count; i++) {
         const ecg_peak *peak = &state->waiting[i];
-        if (peak->tick >= from && peak->tick <= to && (best < 0 || peak->height > state->waiting[best].height)) best = i;
+        if (peak->tick >= from && peak->tick <= to &&
+            (best < 0 || peak->height > state->waiting[best].height))
+            best = i;
     }
     return best;
 }
@@ -136,7 +152,9 @@ static int tallest_waiting(const ecg_qrs *state, int64_t from, int64_t to) {
 static void search_back(ecg_qrs *state, int64_t now, found_beats *found) {
     int32_t interval = usual_interval(state);
     if (state->last.height == 0 || since_last(state, now) < percent(interval, 140)) return;
-    int best = tallest_waiting(state, state->last.tick + percent(interval, 34), now - percent(interval, 30));
+    /* Clear of a long QT's T wave: taking it would halve the interval, and so have it taken ever after. */
+    int32_t earliest = ecg_min(MS(480), (int32_t)percent(interval, 62));
+    int best = tallest_waiting(state, state->last.tick + earliest, now - percent(interval, 30));
     if (best < 0) return;
     ecg_peak peak = state->waiting[best];
     if (peak.height < percent(beat_level(state), 14) + percent(peak.floor, 150)) return;
@@ -145,32 +163,35 @@ static void search_back(ecg_qrs *state, int64_t now, found_beats *found) {
     reconsider(state, best + 1, count, found);
 }
 
-/* Sets the levels from the tallest waiting peak: at the start, and when the signal has shrunk. In a
- * pause the tallest is a P wave or noise, which is blunter than the patient's QRS or does not stand out. */
+/* In a pause the tallest peak is a P wave or noise: blunter than the patient's QRS, or not standing out. */
+static bool is_shrunken_beat(const ecg_qrs *state, const ecg_peak *peak, bool lost) {
+    int64_t valleys = 0;
+    for (int i = 0; i < state->waiting_count; i++) valleys += state->waiting[i].valley;
+    if (peak->height < percent(valleys / state->waiting_count, lost ? 500 : 550)) return false;
+    if (state->beats < TRUSTED) return true; /* the levels may have been learnt from a spike */
+    if (sharpness(peak) < percent(state->sharpness, lost ? 50 : 80)) return false;
+    return lost || peak->height >= percent(beat_level(state), 3);
+}
+
+/* Sets the levels from the tallest waiting peak: at the start, and when the signal has shrunk. */
 static void learn(ecg_qrs *state, int64_t now, found_beats *found) {
     bool learnt = state->heights.sorted[0] > 0, ended = state->end > 0 && now >= state->end;
     if (since_last(state, now) < LEARNING && (learnt || !ended)) return;
     int best = tallest_waiting(state, learnt ? state->last.tick + MS(500) : 0, now);
     if (best < 0) return;
     const ecg_peak *peak = &state->waiting[best];
-    if (learnt) {
-        bool lost = since_last(state, now) == LOST;
-        if (peak->height < percent(peak->valley, lost ? 350 : 400)) return;
-        if (sharpness(peak) < percent(state->sharpness, lost ? 50 : 80)) return;
-        if (!lost && peak->height < percent(beat_level(state), 3)) return;
-    } else {
-        forget(&state->intervals, MS(800));
-        state->sharpness = sharpness(peak);
-    }
+    if (learnt && !is_shrunken_beat(state, peak, since_last(state, now) == LOST)) return;
+    if (!learnt) forget(&state->intervals, MS(800));
+    if (state->beats < TRUSTED) state->sharpness = sharpness(peak);
     forget(&state->heights, peak->height);
     state->noise = state->earlier_height = 0;
     reconsider(state, 0, state->waiting_count, found);
 }
 
-/* False for an edge effect, rounding error, or the ripple of steady interference. */
+/* False for an edge effect, rounding error, what the notches left of hum, or steady interference. */
 static bool stands_out(const ecg_qrs *state, const ecg_peak *peak) {
     if (peak->tick < state->first || (state->end > 0 && peak->tick >= state->end)) return false;
-    return peak->height >= SMALLEST_HEIGHT && peak->height >= percent(peak->valley, 140);
+    return peak->height >= SMALLEST_HEIGHT + state->hum / 16 && peak->height >= percent(peak->valley, 140);
 }
 
 int ecg_qrs_detect(ecg_qrs *state, const int32_t block[ECG_BLOCK], ecg_beat beats[ECG_QRS_MAX_BEATS]) {

@@ -38,9 +38,11 @@ typedef struct {
     ecg_peak last;                     /* the last beat's peak; its height is 0 before the first */
     ecg_recent heights, intervals;
     int32_t waiting_count, earlier_height, noise;
-    int32_t sharpness; /* running slope / height of beats, Q8 */
-    int32_t polarity;  /* running lead of the upward over the downward deflection, Q8 */
-    int32_t direction; /* 1 or -1: the deflection that is marked when both are of a size */
+    int32_t beats;      /* found so far, up to a few */
+    int32_t hum;        /* the caller's ecg_hum.level; peaks under a sixteenth of it are its residue */
+    int32_t sharpness;  /* running slope / height of beats, Q8 */
+    int32_t polarity;   /* running lead of the upward over the downward deflection, Q8 */
+    int32_t direction;  /* 1 or -1: the deflection that is marked when both are of a size */
     int64_t first, end; /* peaks outside first <= tick < end are edge effects; an end of 0 is none yet */
 } ecg_qrs;
 

@@ -2,11 +2,18 @@
 
 #include <string.h>
 
+#if defined(ECG_AVX2)
+#include <immintrin.h>
+#elif defined(ECG_NEON)
+#include <arm_neon.h>
+#endif
+
 #define ZERO_CROSSINGS 8
 #define TABLE_STEPS 32 /* entries between zero crossings */
 #define ONE 16384
 
 /* The right half of sinc(x) under a Kaiser window (beta 6.5, 8 zero crossings), in Q15. */
+/* clang-format off */
 static const int16_t PROTOTYPE[ZERO_CROSSINGS * TABLE_STEPS + 2] = {
     32767, 32713, 32551, 32282, 31908, 31431, 30854, 30181, 29415, 28561, 27625, 26612, 25528, 24380, 23174, 21917,
     20618, 19282, 17919, 16535, 15139, 13737, 12338, 10950, 9578, 8231, 6915, 5636, 4401, 3215, 2083, 1010,
@@ -26,6 +33,7 @@ static const int16_t PROTOTYPE[ZERO_CROSSINGS * TABLE_STEPS + 2] = {
     -36, -34, -32, -29, -26, -24, -21, -18, -16, -13, -11, -9, -6, -5, -3, -1,
     0, 0,
 };
+/* clang-format on */
 
 /* The prototype at a distance in Q16 zero crossings. */
 static int32_t prototype_at(int64_t distance) {
@@ -63,47 +71,120 @@ bool ecg_resampler_init(ecg_resampler *state, uint32_t inputs, uint32_t outputs)
     int64_t stretch = inputs > outputs ? (int64_t)inputs * 65536 / outputs : 65536;
     state->taps = (int32_t)((2 * ZERO_CROSSINGS * stretch + 8 * 65536 - 1) / (8 * 65536)) * 8;
     state->phases = ECG_RESAMPLE_BANK / state->taps - 1;
-    state->needed = state->taps / 2 + 1;
+    state->end = state->taps / 2 - 1;
     for (int32_t phase = 0; phase <= state->phases; phase++) design_phase(state, phase, stretch);
     return true;
 }
 
 void ecg_resampler_prime(ecg_resampler *state, int32_t sample) {
-    for (int i = 0; i < 2 * ECG_RESAMPLE_MAX_TAPS; i++) state->history[i] = ecg_saturate(sample, ECG_SAMPLE_MAX);
+    for (int i = 0; i < ECG_RESAMPLE_HISTORY; i++) state->history[i] = ecg_saturate(sample, ECG_SAMPLE_MAX);
 }
 
-static inline int32_t interpolate(const ecg_resampler *state) {
-    int32_t position = (int32_t)((state->remainder * state->reciprocal) >> 46) * state->phases; /* Q16 */
-    const int16_t *row = state->bank + (position >> 16) * state->taps;
-    const int32_t *window = state->history + state->oldest;
-    int32_t between = position & 65535;
-    int64_t sum = 0;
-    for (int32_t tap = 0; tap < state->taps; tap++) {
-        int32_t weight = row[tap] * 65536 + (row[tap + state->taps] - row[tap]) * between; /* Q30 */
-        sum += (int64_t)weight * window[tap];
+/* A window weighted by a blend of `row` and the row after it, `between` (Q14) of the way over; Q28. */
+typedef int64_t weigher(const int32_t *window, const int16_t *row, int32_t taps, int32_t between);
+
+#if defined(ECG_NEON)
+static inline int64_t weigh(const int32_t *window, const int16_t *row, int32_t taps, int32_t between) {
+    int64x2_t sums = vdupq_n_s64(0);
+    for (int32_t tap = 0; tap < taps; tap += 4) {
+        int32x4_t weights = vmull_n_s16(vld1_s16(row + tap), (int16_t)(ONE - between));
+        int32x4_t samples = vld1q_s32(window + tap);
+        weights = vmlal_n_s16(weights, vld1_s16(row + taps + tap), (int16_t)between);
+        sums =
+            vmlal_high_s32(vmlal_s32(sums, vget_low_s32(weights), vget_low_s32(samples)), weights, samples);
     }
-    return ecg_saturate((int32_t)ecg_round_shift(sum, 30), ECG_SAMPLE_MAX);
+    return vaddvq_s64(sums);
 }
+#else
+static inline int64_t weigh(const int32_t *window, const int16_t *row, int32_t taps, int32_t between) {
+    int64_t sum = 0;
+    for (int32_t tap = 0; tap < taps; tap++) {
+        sum += (int64_t)(row[tap] * (ONE - between) + row[taps + tap] * between) * window[tap];
+    }
+    return sum;
+}
+#endif
+
+/* Writes every output whose window is in the history, up to `room`. */
+static inline size_t produce_with(weigher *weigh_window, ecg_resampler *state, int32_t *output, size_t room) {
+    const uint32_t outputs = state->outputs, whole = state->inputs / outputs, part = state->inputs % outputs;
+    const int32_t taps = state->taps, last = state->end - taps;
+    uint32_t remainder = state->remainder;
+    int32_t first = state->first;
+    size_t made = 0;
+    for (; made < room && first <= last; made++) {
+        int32_t position = (int32_t)((remainder * state->reciprocal) >> 42) * state->phases >> 6; /* Q14 */
+        int64_t sum = weigh_window(state->history + first, state->bank + (position >> 14) * taps, taps,
+                                   position & (ONE - 1));
+        output[made] = ecg_saturate((int32_t)ecg_round_shift(sum, 28), ECG_SAMPLE_MAX);
+        uint32_t carry = remainder + part >= outputs;
+        remainder += part - carry * outputs;
+        first += (int32_t)(whole + carry);
+    }
+    state->remainder = remainder;
+    state->first = first;
+    return made;
+}
+
+#if defined(ECG_AVX2)
+__attribute__((target("avx2"))) static inline int64_t weigh_avx2(const int32_t *window, const int16_t *row,
+                                                                 int32_t taps, int32_t between) {
+    __m256i shares = _mm256_set1_epi32(between << 16 | (ONE - between)), sums = _mm256_setzero_si256();
+    for (int32_t tap = 0; tap < taps; tap += 8) {
+        __m256i here = _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i *)(row + tap)));
+        __m256i next = _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i *)(row + taps + tap)));
+        __m256i weights = _mm256_madd_epi16(_mm256_or_si256(here, _mm256_slli_epi32(next, 16)), shares);
+        __m256i samples = _mm256_loadu_si256((const __m256i *)(window + tap));
+        __m256i odd = _mm256_mul_epi32(_mm256_srli_epi64(weights, 32), _mm256_srli_epi64(samples, 32));
+        sums = _mm256_add_epi64(sums, _mm256_add_epi64(_mm256_mul_epi32(weights, samples), odd));
+    }
+    __m128i halves = _mm_add_epi64(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
+    return _mm_cvtsi128_si64(_mm_add_epi64(halves, _mm_unpackhi_epi64(halves, halves)));
+}
+
+__attribute__((target("avx2"), flatten)) static size_t produce_avx2(ecg_resampler *state, int32_t *output,
+                                                                    size_t room) {
+    return produce_with(weigh_avx2, state, output, room);
+}
+#endif
+
+static size_t produce(ecg_resampler *state, int32_t *output, size_t room) {
+#if defined(ECG_AVX2)
+    if (__builtin_cpu_supports("avx2")) return produce_avx2(state, output, room);
+#endif
+    return produce_with(weigh, state, output, room);
+}
+
+static inline size_t least(size_t a, size_t b) { return a < b ? a : b; }
 
 ECG_VECTORISED
 size_t ecg_resample(ecg_resampler *state, const int32_t *input, size_t count, size_t *used, int32_t *output,
                     size_t room) {
     size_t taken = 0, made = 0;
     if (state->inputs == state->outputs) {
-        *used = made = count < room ? count : room;
+        *used = made = least(count, room);
         for (size_t i = 0; i < made; i++) output[i] = ecg_saturate(input[i], ECG_SAMPLE_MAX);
         return made;
     }
     while (made < room) {
-        for (; state->needed > 0 && taken < count; state->needed--) {
-            int32_t sample = ecg_saturate(input[taken++], ECG_SAMPLE_MAX);
-            state->history[state->oldest] = state->history[state->oldest + state->taps] = sample;
-            if (++state->oldest == state->taps) state->oldest = 0;
+        if (state->end > ECG_RESAMPLE_HISTORY - ECG_BLOCK) {
+            memmove(state->history, state->history + state->first,
+                    (size_t)(state->end - state->first) * sizeof *input);
+            state->end -= state->first;
+            state->first = 0;
         }
-        if (state->needed > 0) break;
-        output[made++] = interpolate(state);
-        state->remainder += state->inputs;
-        for (; state->remainder >= state->outputs; state->needed++) state->remainder -= state->outputs;
+        /* Take no sample that the outputs do not need, so that none is left waiting on the next call. */
+        uint64_t further = least(room - made, ECG_RESAMPLE_HISTORY) - 1;
+        int32_t reach = state->first + state->taps +
+                        (int32_t)((state->remainder + further * state->inputs) / state->outputs);
+        size_t fresh =
+            least(count - taken, (size_t)ecg_max(ecg_min(reach, ECG_RESAMPLE_HISTORY) - state->end, 0));
+        int32_t *history = state->history + state->end;
+        for (size_t i = 0; i < fresh; i++) history[i] = ecg_saturate(input[taken + i], ECG_SAMPLE_MAX);
+        state->end += (int32_t)fresh;
+        taken += fresh;
+        made += produce(state, output + made, room - made);
+        if (taken == count) break;
     }
     *used = taken;
     return made;

@@ -11,17 +11,18 @@
 
 #include "ecg_fixed.h"
 
-#define ECG_RESAMPLE_MAX_TAPS 128
+#define ECG_RESAMPLE_HISTORY 256 /* twice the longest kernel */
 #define ECG_RESAMPLE_BANK 800
 
 typedef struct {
     int16_t bank[ECG_RESAMPLE_BANK];
-    int32_t history[2 * ECG_RESAMPLE_MAX_TAPS]; /* stored twice, so that a window is contiguous */
-    uint64_t reciprocal;                        /* 2^62 / outputs */
+    int32_t history[ECG_RESAMPLE_HISTORY];
+    uint64_t reciprocal; /* 2^62 / outputs */
     uint32_t inputs, outputs;
     uint32_t remainder; /* of the next output's position, in 1 / outputs of an input sample */
-    int32_t needed;     /* input samples to take before the next output */
-    int32_t taps, phases, oldest;
+    int32_t first,
+        end; /* in the history: the next output's window starts at one, samples stop at the other */
+    int32_t taps, phases;
 } ecg_resampler;
 
 /* `inputs` samples become `outputs`. False if either is 0 or 2^31 or more, or the ratio is out of range. */

@@ -3,11 +3,12 @@
 #include <string.h>
 
 #define LENGTH ECG_SEGMENT_LENGTH
-#define UNIT 1024          /* a QRS height */
-#define LIMIT 3 /* QRS heights; keeps every sum of products within 31 bits */
-#define ONE_BEAT 256       /* in a template's weight */
-#define MEMORY 64          /* beats over which weights fade */
-#define SAME_SHAPE 232     /* QRS likeness, Q8, from which a beat joins a template */
+#define UNIT 1024      /* a QRS height */
+#define LIMIT 3        /* QRS heights; keeps every sum of products within 31 bits */
+#define ONE_BEAT 4096  /* in a template's weight */
+#define MEMORY 192     /* beats over which weights fade */
+#define EARLY 40       /* in timing: by a tenth */
+#define SAME_SHAPE 232 /* QRS likeness, Q8, from which a beat joins a template */
 
 /* Physiology, in window samples of 8.3 ms: where each wave lies around the R peak. */
 #define P_START (ECG_SEGMENT_PEAK - 32)
@@ -56,7 +57,8 @@ static inline int32_t cut(const int32_t *peak, int16_t *shape) {
 
 static inline int32_t log_sharpness(const int16_t *shape) {
     int32_t energy = 0;
-    for (int i = QRS_START; i < QRS_START + SPAN; i++) energy += (shape[i + 1] - shape[i]) * (shape[i + 1] - shape[i]);
+    for (int i = QRS_START; i < QRS_START + SPAN; i++)
+        energy += (shape[i + 1] - shape[i]) * (shape[i + 1] - shape[i]);
     return (ecg_log2(energy) - ecg_log2(covariance(shape + QRS_START, shape + QRS_START))) / 2;
 }
 
@@ -70,7 +72,8 @@ static inline int32_t log_roughness(const int16_t *shape) {
 }
 
 /* The template of this shape; failing that, the least used one, emptied. */
-static inline ecg_template *own_template(ecg_segmenter *state, const int16_t *qrs, int32_t qrs_spread, int32_t *nearest) {
+static inline ecg_template *own_template(ecg_segmenter *state, const int16_t *qrs, int32_t qrs_spread,
+                                         int32_t *nearest) {
     ecg_template *own = NULL, *lightest = state->templates;
     int32_t best = 0;
     *nearest = 0;
@@ -80,15 +83,18 @@ static inline ecg_template *own_template(ecg_segmenter *state, const int16_t *qr
         int32_t alike = likeness(qrs, qrs_spread, each->shape + QRS_START, each->qrs_spread);
         *nearest = ecg_max(*nearest, alike);
         /* Among templates that fit, the common one is favoured, or one shape would scatter over several. */
-        int32_t merit = alike + each->weight / (4 * ONE_BEAT);
+        int32_t merit = alike + each->weight / (12 * ONE_BEAT);
         if (alike >= SAME_SHAPE && merit > best) best = merit, own = each;
     }
     if (own == NULL) lightest->weight = 0;
     return own ? own : lightest;
 }
 
-static inline void absorb(ecg_template *own, const int16_t *shape, int32_t timing, int32_t log_size, int32_t sharpness) {
-    int32_t count = ecg_min(own->weight / ONE_BEAT + 1 + (own->weight > 0), 16), rate = 4096 / count;
+static inline void absorb(ecg_template *own, const int16_t *shape, int32_t timing, int32_t log_size,
+                          int32_t sharpness) {
+    int32_t count = ecg_min(own->weight / ONE_BEAT + 1 + (own->weight > 0), 16);
+    /* An early beat of the usual QRS shape must not blur the usual P wave. */
+    int32_t rate = 4096 / count / (own->weight > 0 && timing < own->timing - EARLY ? 4 : 1);
     for (int i = 0; i < LENGTH; i++) {
         own->shape[i] = (int16_t)(own->shape[i] + (((shape[i] - own->shape[i]) * rate + 2048) >> 12));
     }
@@ -113,7 +119,8 @@ static inline const ecg_template *dominant_template(const ecg_segmenter *state, 
 }
 
 static inline int8_t compand(int32_t x) {
-    int32_t small = ecg_saturate(x, UNIT / 16), medium = ecg_saturate(x, UNIT / 4), large = ecg_saturate(x, UNIT);
+    int32_t small = ecg_saturate(x, UNIT / 16), medium = ecg_saturate(x, UNIT / 4),
+            large = ecg_saturate(x, UNIT);
     return (int8_t)((40 * small + 20 * medium + 9 * large + 3 * ecg_saturate(x, 2 * UNIT - 64)) / 192);
 }
 
@@ -144,11 +151,14 @@ void ecg_segment_beat(ecg_segmenter *state, const int32_t *peak, int32_t timing,
 
     int32_t normal_p = spread(normal + P_START);
     const int32_t measures[ECG_MEASURES] = {
-        [ECG_QRS_LIKENESS] = likeness(shape + QRS_START, qrs_spread, normal + QRS_START, dominant->qrs_spread),
+        [ECG_QRS_LIKENESS] =
+            likeness(shape + QRS_START, qrs_spread, normal + QRS_START, dominant->qrs_spread),
         [ECG_P_LIKENESS] = likeness(shape + P_START, p_spread, normal + P_START, normal_p),
-        [ECG_T_LIKENESS] = likeness(shape + T_START, spread(shape + T_START), normal + T_START, spread(normal + T_START)),
+        [ECG_T_LIKENESS] =
+            likeness(shape + T_START, spread(shape + T_START), normal + T_START, spread(normal + T_START)),
         [ECG_OWN_LIKENESS] = nearest,
-        [ECG_P_REPEATS] = likeness(shape + P_START, p_spread, state->previous + P_START, spread(state->previous + P_START)),
+        [ECG_P_REPEATS] =
+            likeness(shape + P_START, p_spread, state->previous + P_START, spread(state->previous + P_START)),
         [ECG_LOG_SIZE] = log_size - dominant->log_size,
         [ECG_LOG_SHARPNESS] = sharpness - dominant->log_sharpness,
         [ECG_OWN_SHARE] = own->weight * 256 / total,

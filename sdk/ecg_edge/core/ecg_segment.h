@@ -24,20 +24,20 @@ enum { ECG_BEAT, ECG_DOMINANT, ECG_DIFFERENCE, ECG_OWN_TEMPLATE, ECG_CHANNELS };
 
 /* Likeness is a correlation; "log" is base 2; "own" is the template that the beat joined. */
 enum {
-    ECG_QRS_LIKENESS,    /* to the dominant template, as are the next two */
+    ECG_QRS_LIKENESS, /* to the dominant template, as are the next two */
     ECG_P_LIKENESS,
     ECG_T_LIKENESS,
-    ECG_OWN_LIKENESS,    /* of the QRS to the nearest template */
-    ECG_P_REPEATS,       /* likeness of the P wave to the last beat's */
-    ECG_LOG_SIZE,        /* QRS height over the dominant template's */
-    ECG_LOG_SHARPNESS,   /* QRS slope for its height, over the dominant template's */
-    ECG_OWN_SHARE,       /* of recent beats */
+    ECG_OWN_LIKENESS,  /* of the QRS to the nearest template */
+    ECG_P_REPEATS,     /* likeness of the P wave to the last beat's */
+    ECG_LOG_SIZE,      /* QRS height over the dominant template's */
+    ECG_LOG_SHARPNESS, /* QRS slope for its height, over the dominant template's */
+    ECG_OWN_SHARE,     /* of recent beats */
     ECG_DOMINANT_SHARE,
-    ECG_OWN_TIMING,      /* mean `timing` of the own template's beats */
+    ECG_OWN_TIMING, /* mean `timing` of the own template's beats */
     ECG_DOMINANT_TIMING,
-    ECG_LOG_P_SIZE,      /* of the dominant template, in QRS heights */
-    ECG_LOG_P_ERROR,     /* size of the difference from the dominant template before the QRS */
-    ECG_LOG_ROUGHNESS,   /* high-frequency noise outside the QRS */
+    ECG_LOG_P_SIZE,    /* of the dominant template, in QRS heights */
+    ECG_LOG_P_ERROR,   /* size of the difference from the dominant template before the QRS */
+    ECG_LOG_ROUGHNESS, /* high-frequency noise outside the QRS */
     ECG_DOMINANT_SHARPNESS,
     ECG_MEASURES
 };
