@@ -53,7 +53,7 @@ def command(
         from ecg_edge_bridge.detection import Request
         from ecg_edge_bridge.simulator import Simulator
 
-        add_outputs(monitor, jsonl, web, web_token, simulated=True)
+        add_outputs(monitor, jsonl, web, web_token, "Demo", simulated=True)
         monitor.note("This signal is simulated: sinus rhythm, ventricular beats, a lead coming off, then AF.")
         monitor.note(
             f"It plays at {speed:g}x real time through a virtual port. The labels come from the models."

@@ -36,12 +36,18 @@ def new_monitor(jsonl: str | None, *, quiet: bool = False) -> "Monitor":
 
 
 def add_outputs(
-    monitor: "Monitor", jsonl: str | None, web: str | None, token: str | None, *, simulated: bool = False
+    monitor: "Monitor",
+    jsonl: str | None,
+    web: str | None,
+    token: str | None,
+    title: str,
+    *,
+    simulated: bool = False,
 ) -> None:
     if web:
         from ecg_edge_bridge.web import WebView
 
-        monitor.web = WebView(web, token=token, simulated=simulated)
+        monitor.web = WebView(web, token=token, title=title, simulated=simulated)
         monitor.note(f"the bedside page is at {monitor.web.url}")
     if jsonl:
         from ecg_edge_bridge.outputs.jsonl import JsonLines
@@ -136,6 +142,6 @@ def command(
             from ecg_edge_bridge.outputs.recorder import Recorder
 
             monitor.add(Recorder(record, rotate, monitor.note))
-        add_outputs(monitor, jsonl, web, web_token)
+        add_outputs(monitor, jsonl, web, web_token, port or "")
         request = Request(port, protocol, baud, rate, channel)
         monitor.run(request, duration=duration, reconnect=reconnect, **models)

@@ -17,6 +17,7 @@ _MAX_LOST_IN_A_LINE = 4
 _NUMBER = rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf|ovf)"
 _LABEL = rb"[a-z_][^,;:=\t]{0,39}[:=]|[a-z_][\w.-]{0,39}[ \t]"
 _FIELD = re.compile(rb">?(%s)??[ \t]*(%s|!)(?: ?[mu]?v)?(?:[ \t,;|]+|$)" % (_LABEL, _NUMBER), re.IGNORECASE)
+_WORDS_COLUMN = re.compile(rb"[,;\t][A-Za-z_ ,;\t]+")
 _WORD = re.compile(rb"[A-Za-z]{3}")
 _NAMES_ECG = re.compile(r"e[ck]g", re.IGNORECASE)
 _PLAIN_BYTES = b"0123456789.+-eE"
@@ -27,8 +28,12 @@ Row = tuple[tuple[str, ...], tuple[bytes, ...]]
 
 def _split(line: bytes) -> Row | None:
     labels, values, at = [], [], 0
+    if b";" in line.rstrip(b";"):  # between semicolons, a comma is a decimal mark
+        line = line.replace(b",", b".")
     while at < len(line):
         field = _FIELD.match(line, at)
+        if not field and at and _WORDS_COLUMN.fullmatch(line, len(line[:at].rstrip(b" ")) - 1):
+            break
         if not field:
             return None
         labels.append((field[1] or b"").rstrip(b":= \t").decode("ascii", "replace"))

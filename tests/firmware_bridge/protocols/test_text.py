@@ -36,6 +36,8 @@ def lines(form, values=VALUES):
         "{n},{v}\n",
         "{n}\t{v}\t{other}\n",
         "{n}; {v}\n",
+        "{n};{v},0\n",
+        "{v}, leads on\n",
         "0 1023 {v}\n",
         "{v},{other}\n",
         "ECG:{v}\n",
