@@ -25,7 +25,7 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*")
 _ACCOUNTING_NEGATIVE = re.compile(r"\((\d.*)\)|(\d.*)-")
 _DATE = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)?"
-    r"|\d\d?[- ][^\W\d]{3,9}[- ]\d{4}|[^\W\d]{3,9} \d\d?,? \d{4}"
+    r"|\d\d?[- ][^\W\d]{3,9}[- ]\d{4}|[^\W\d]{3,9} \d\d?,? \d{4}|\d+ days?"
 )
 _STAMP = re.compile(
     rf"(?:(?P<date>{_DATE})(?:[T_]|,? +))?(?P<clock>(?:\d{{1,4}}:)?\d{{1,4}}:\d\d?)(?:[.,](?P<fraction>\d+))?"

@@ -16,7 +16,8 @@ ABSENT = "\x00"
 _CLOCK = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ])?\d\d?:\d\d:\d\d"
 _PREFIX = re.compile(
     rf"\s*(?:\[?({_CLOCK}(?:[.,:]\d{{1,9}})?)(?:\]:?| *->| *>|:(?= ))"
-    rf"|({_CLOCK}(?:\.\d{{1,9}})?) +(?![AaPp][Mm]\b|UTC|[+-]\d\d:?\d\d[,;\t]|[ ,;|\t]|\d+/\d+/))"
+    rf"|({_CLOCK}(?:\.\d{{1,9}}|,\d{{3}}(?= +\S))?) +"
+    r"(?![AaPp][Mm]\b|UTC|[+-]\d\d:?\d\d[,;\t]|[ ,;|\t]|\d+/\d+/))"
     r" *"
 )
 _WHOLE_STAMP = re.compile(rf"{_CLOCK}[.,]\d+\S*|\S*[T ]\d\d:\d\d:\d\d")
@@ -43,6 +44,7 @@ class Dialect:
     labels: tuple[str, ...] = ()
 
     def cells(self, line: str) -> list[str]:
+        line = line.partition(" # ")[0]
         stamp, rest = split_prefix(line) if self.has_prefix else ("", line)
         if self.labels:
             found = _labelled_cells(rest)

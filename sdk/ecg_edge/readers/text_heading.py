@@ -44,8 +44,11 @@ def stated_rate(lines: Sequence[str]) -> tuple[float, bool] | None:
             elif vocabulary.is_sampling_rate(label) and unit != "bpm":
                 explicit.append((label, value))
             elif _HERTZ.fullmatch(unit) and MIN_RATE <= value <= MAX_RATE and value not in _MAINS_HZ:
+                after = re.split(r"[,;]", line[match.end() :])[0]
                 is_range = label.strip().lower() in ("-", "to", "hz -", "hz to", "..")
-                others += [] if is_range or _NOT_THE_RATE.search(vocabulary.words(line)) else [(label, value)]
+                others += (
+                    [] if is_range or _NOT_THE_RATE.search(vocabulary.words(after)) else [(label, value)]
+                )
     found = explicit or others
     rates = sorted(
         {rate for label, rate in found if vocabulary.ecg_rank(label)} or {rate for _, rate in found}

@@ -28,6 +28,7 @@ _SAMPLE_CHARACTERS = 1 << 17
 _HEADER_SEARCH_LINES = 6
 _MAX_STRAY_ROWS = 3
 _MAX_TAGS = 16
+_UNFILLED = ("", ABSENT, "nan", "na", "null", "none")
 _RULE = re.compile(r'[-",;|\s]+')  # under a header, where it is no row of lost samples
 
 
@@ -95,7 +96,7 @@ def _sample(lines: Sequence[str]) -> list[str]:
 
 
 def _describe(cells: Sequence[str]) -> Column:
-    filled = [cell for cell in cells if bare(cell) and cell != ABSENT]
+    filled = [cell for cell in cells if bare(cell).lower() not in _UNFILLED]
     is_sparse = len(filled) < len(cells) / 2
     if sum(parse_stamp(cell) is not None for cell in filled) > len(filled) / 2:
         return Column("", STAMP, is_sparse=is_sparse)

@@ -10,7 +10,7 @@ import numpy as np
 from ecg_edge.errors import InputError
 from ecg_edge.readers.limits import MAX_LINE_CHARACTERS, SECONDS_PER_DAY
 from ecg_edge.readers.recording import Samples, add_note
-from ecg_edge.readers.text_cells import WHITESPACE, bare, parse_number, parse_stamp
+from ecg_edge.readers.text_cells import WHITESPACE, bare, is_number, parse_number, parse_stamp
 from ecg_edge.readers.text_dialect import ABSENT, is_blank, is_comment
 from ecg_edge.readers.text_layout import STAMP, WORDS, Layout, has_tag
 from ecg_edge.readers.vocabulary import is_heart_rate
@@ -153,7 +153,7 @@ class RowParser:
             )
         except ValueError:
             return None
-        if len(table) != row_count:
+        if len(table) != row_count or (self._sparse and np.isnan(table[f"f{int(self._is_timed)}"]).any()):
             return None
         return np.column_stack([table[f"f{i}"].astype(np.float64) for i in range(len(self._columns))])
 
@@ -195,7 +195,7 @@ class RowParser:
         others = [text for i, text in enumerate(cells) if dialect.has_prefix <= i != subject and bare(text)]
         has_values = any(parse_number(text) is not None or parse_stamp(text) is not None for text in others)
         if parse_number(cell) is not None and (bare(cell) or has_values):
-            return bool(bare(cell)) or not any(bare(cells[i]) for i in self._sparse if i < len(cells))
+            return "!" in cell or not any(is_number(cells[i]) for i in self._sparse if i < len(cells))
         if not bare(cell) and not others:
             return not dialect.has_prefix
         is_words = _WORD.search(cell) and not has_values
