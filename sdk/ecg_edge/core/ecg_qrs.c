@@ -7,8 +7,9 @@
 #define REFRACTORY MS(200)                    /* physiology: the ventricles cannot fire again sooner */
 #define LEARNING MS(2000)                     /* holds a beat at 30 a minute */
 #define OLDEST (ECG_QRS_RING - 2 * ECG_BLOCK) /* age up to which a peak's samples are still in the ring */
-#define LOST MS(10000) /* without a beat, after which the patient's QRS is no longer trusted */
-#define TRUSTED 4      /* beats */
+#define LOST MS(10000)        /* without a beat, after which the patient's QRS is no longer trusted */
+#define LATEST_T_WAVE MS(500) /* physiology: from the R peak, with a long QT at a slow rate */
+#define TRUSTED 4             /* beats */
 #define MARK_REACH MS(70)
 #define SMALLEST_HEIGHT 16 /* below this a peak is rounding error */
 
@@ -86,6 +87,8 @@ static void accept(ecg_qrs *state, const ecg_peak *peak, found_beats *found) {
     state->sharpness += ecg_saturate(sharpness(peak) - state->sharpness, state->sharpness / 4) / 8;
     state->beats += state->beats < TRUSTED;
     state->earlier_height = state->last.height;
+    state->earlier_t_wave = state->last.height > 0 ? state->t_wave : peak->height;
+    state->t_wave = 0;
     state->last = *peak;
     state->waiting_count = 0;
 }
@@ -119,12 +122,14 @@ static int64_t threshold(const ecg_qrs *state, const ecg_peak *peak) {
 
 static void consider(ecg_qrs *state, const ecg_peak *peak, found_beats *found) {
     bool learnt = state->heights.sorted[0] > 0;
-    if (learnt && is_part_of_a_beat(state, peak)) return;
-    if (learnt && peak->height > threshold(state, peak)) {
+    bool is_part = learnt && is_part_of_a_beat(state, peak);
+    if (learnt && !is_part && peak->height > threshold(state, peak)) {
         state->noise -= state->noise / 32;
         accept(state, peak, found);
         return;
     }
+    if (since_last(state, peak->tick) < LATEST_T_WAVE) state->t_wave = ecg_max(state->t_wave, peak->height);
+    if (is_part) return;
     if (learnt) state->noise += (int32_t)percent(peak->height - state->noise, 15);
     if (state->waiting_count < ECG_QRS_WAITING) state->waiting[state->waiting_count++] = *peak;
 }
@@ -152,9 +157,14 @@ static int tallest_waiting(const ecg_qrs *state, int64_t from, int64_t to) {
 static void search_back(ecg_qrs *state, int64_t now, found_beats *found) {
     int32_t interval = usual_interval(state);
     if (state->last.height == 0 || since_last(state, now) < percent(interval, 140)) return;
-    /* Clear of a long QT's T wave: taking it would halve the interval, and so have it taken ever after. */
-    int32_t earliest = ecg_min(MS(480), (int32_t)percent(interval, 62));
-    int best = tallest_waiting(state, state->last.tick + earliest, now - percent(interval, 30));
+    int64_t latest = now - percent(interval, 30), after_t_wave = state->last.tick + LATEST_T_WAVE;
+    int best = tallest_waiting(state, state->last.tick + percent(interval, 34), latest);
+    /* A peak where the beat before had one as tall is the T wave. Taking it would halve the interval, and
+     * so have it taken ever after. */
+    if (best >= 0 && state->waiting[best].tick < after_t_wave &&
+        state->waiting[best].height < percent(state->earlier_t_wave, 130)) {
+        best = tallest_waiting(state, after_t_wave, latest);
+    }
     if (best < 0) return;
     ecg_peak peak = state->waiting[best];
     if (peak.height < percent(beat_level(state), 14) + percent(peak.floor, 150)) return;

@@ -38,7 +38,8 @@ typedef struct {
     ecg_peak last;                     /* the last beat's peak; its height is 0 before the first */
     ecg_recent heights, intervals;
     int32_t waiting_count, earlier_height, noise;
-    int32_t beats;      /* found so far, up to a few */
+    int32_t t_wave, earlier_t_wave; /* tallest peak soon after the last beat, and after the one before */
+    int32_t beats;                  /* found so far, up to a few */
     int32_t hum;        /* the caller's ecg_hum.level; peaks under a sixteenth of it are its residue */
     int32_t sharpness;  /* running slope / height of beats, Q8 */
     int32_t polarity;   /* running lead of the upward over the downward deflection, Q8 */

@@ -17,7 +17,7 @@ SHORTEST_SECONDS = 1.5
 _SLICE = 1 << 17  # samples handled at once, which bounds memory
 _SIZING_FRAMES = 8  # the first second of a stretch sets its scale ...
 _SPAN = 1 << 15  # ... so that it spans this many counts, which leaves room to grow 256-fold
-_QUIET_SPAN = 16  # counts; after FLAT_FRAMES this quiet, the stretch ends and the next is sized afresh
+_QUIET_SPAN = 96  # counts; after FLAT_FRAMES this quiet, the stretch ends and the next is sized afresh
 _OVERFLOWS, _OVERFLOW_FRAMES = 3, 40  # it also ends when it saturates more often than a lone spike would
 _MEMORY_SECONDS = 30.0  # for which a break can still concern a beat
 
