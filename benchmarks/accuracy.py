@@ -35,8 +35,6 @@ COMPARISONS = {">=": operator.ge, "<=": operator.le, "<": operator.lt}
 MEASURES = [
     ("QRS Se", "mitdb_all", "beats.QRS.se", ">= 0.998"),
     ("QRS +P", "mitdb_all", "beats.QRS.ppv", ">= 0.998"),
-    ("QRS Se", "mitdb", "beats.QRS.se", None),
-    ("QRS +P", "mitdb", "beats.QRS.ppv", None),
     ("V F1", "mitdb", "beats.V.f1", ">= 0.95"),
     ("S F1", "mitdb", "beats.S.f1", ">= 0.70"),
     ("S F1", "mitdb_without_232", "beats.S.f1", None),
