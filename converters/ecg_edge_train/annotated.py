@@ -39,6 +39,20 @@ class Annotations:
     def rhythm_at(self, times: Times) -> NDArray[np.str_]:
         return self.rhythms[np.maximum(np.searchsorted(self.rhythm_times, times, "right") - 1, 0)]
 
+    def excerpt(self, start: float, end: float) -> "Annotations":
+        """The notes between two times, counted from the first."""
+        beats, changes = (
+            slice(*np.searchsorted(self.beat_times, [start, end])),
+            slice(*np.searchsorted(self.rhythm_times, [start, end])),
+        )
+        rhythms = np.append(self.rhythm_at(np.array([start])), self.rhythms[changes])
+        return Annotations(
+            self.beat_times[beats] - start,
+            self.beat_symbols[beats],
+            np.append(0, self.rhythm_times[changes] - start),
+            rhythms,
+        )
+
     def share(self, prefix: str, starts: Times, ends: Times) -> Times:
         """How much of each span is in rhythms that begin with `prefix`."""
         edges = np.append(self.rhythm_times, max(self.rhythm_times[-1], ends.max(initial=0)) + 1)

@@ -6,6 +6,7 @@ leaves timing and the difference from the patient's own beat as the only things 
 """
 
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ RATE = 360.0
 # Ticks around the R peak.
 _P_START, _QRS_START, _FADE = 100, 26, 12
 _GRAFT_BEFORE, _GRAFT_AFTER = 44, 170
-_LEAST_GRAFTS = 8
+_LEAST_GRAFTS, _LEAST_BEATS = 8, 15
 
 
 def _clean(samples: Samples, rate: float) -> Samples:
@@ -90,28 +91,27 @@ def _script(rng: np.random.Generator) -> Iterator[str]:
         yield from "N" * rng.integers(1, 7)
 
 
-def splice(
-    host: Host, grafts: list[list[Samples]], seconds: float, rng: np.random.Generator
-) -> tuple[Samples, Annotations]:
-    """A recording at RATE of the host's heart with ectopic beats. `grafts` holds a list for each donor."""
-    samples = np.zeros(round((seconds + 8) * RATE))
-    donor = grafts[rng.integers(len(grafts))]
-    graft_gain = rng.choice([-1, 1]) * np.exp(rng.normal(0, 0.3))
-    p_gain, p_shift = rng.uniform(-1.1, 0.9), int(rng.integers(-8, 20))
+def _widened(host: Host, rng: np.random.Generator) -> list[Samples]:
+    """Ventricular beats that resemble the host's own: the same shape, wider, with a T wave against the QRS."""
+    widening, discordance, ticks = (
+        rng.uniform(1.25, 1.9),
+        rng.uniform(0, 0.3),
+        np.arange(-_GRAFT_BEFORE, _GRAFT_AFTER),
+    )
+    source = np.where(ticks < 45, ticks / widening, ticks - 45 + 45 / widening) + _QRS_START
+    beats = [np.interp(source, np.arange(len(rest)), rest, left=0, right=0) for _, rest, _ in host.beats[:8]]
+    t_wave = np.exp(-(((ticks - 90) / 38) ** 2))
+    return [_faded(beat - discordance * np.sign(beat[: 2 * _GRAFT_BEFORE].sum()) * t_wave) for beat in beats]
+
+
+def invent_rhythm(host: Host, seconds: float, rng: np.random.Generator) -> Annotations:
+    """Sinus rhythm at about the host's rate, with supraventricular and ventricular ectopy."""
     slowing = float(np.exp(rng.uniform(-0.1, 0.7 if rng.random() < 0.3 else 0.15)))
     coupling = {"S": rng.uniform(0.45, 0.82), "V": rng.uniform(0.5, 0.88)}
     recovery, interpolated = rng.uniform(1.0, 1.3), rng.random() < 0.08
-    times: list[float] = []
-    labels: list[str] = []
-
-    def add(piece: Samples, at: int) -> None:
-        samples[at : at + len(piece)] += piece
-
-    time, interval, first = 0.0, 0.0, rng.integers(len(host.beats))
-    for number, label in enumerate(_script(rng)):
-        p_wave, rest, sinus = host.beats[(first + number) % len(host.beats)]
-        sinus *= slowing
-        last, lone = labels[-1] if labels else "N", labels[-2:-1] != labels[-1:]
+    times, labels, interval = [0.0], ["N"], 0.0
+    for label, (_, _, own) in zip(_script(rng), cycle(host.beats)):
+        sinus, last, lone = own * slowing, labels[-1], labels[-2:-1] != labels[-1:]
         if label in coupling:
             interval = max(
                 0.33, min(coupling[label] * sinus, 0.9) * rng.normal(1 if label != last else 0.95, 0.04)
@@ -122,19 +122,94 @@ def splice(
             interval = sinus * (
                 recovery * rng.normal(1, 0.04) if last in coupling else 0.96 if label == "F" else 1
             )
-        if (time := max(time + interval, 0.4)) > seconds:
+        if times[-1] + interval > seconds:
             break
+        times.append(times[-1] + interval)
+        labels.append(label)
+    return _in_sinus_rhythm(times[1:], labels[1:])
+
+
+def splice(host: Host, grafts: list[list[Samples]], notes: Annotations, rng: np.random.Generator) -> Samples:
+    """The host's heart, at RATE, beating as the notes say. `grafts` holds a list for each donor."""
+    samples = _blank(notes, rng)
+    donor, sign = grafts[rng.integers(len(grafts))], rng.choice([-1, 1])
+    if rng.random() < 0.15:
+        donor, sign = _widened(host, rng), 1
+    graft_gain = sign * np.exp(rng.normal(0, 0.3))
+    p_gain, p_shift = rng.uniform(-1.1, 0.9), int(rng.integers(-8, 20))
+    in_af = np.char.startswith(notes.rhythm_at(notes.beat_times), "AFIB")
+    intervals = np.diff(notes.beat_times, prepend=-1)
+    for time, label, interval, af, (p_wave, rest, own) in zip(
+        notes.beat_times, notes.beat_labels, intervals, in_af, cycle(host.beats)
+    ):
         at, share = round(time * RATE), {"V": 1.0, "F": rng.uniform(0.35, 0.6)}.get(label, 0.0)
         if share:
-            add(share * graft_gain * donor[rng.integers(len(donor))], at - _GRAFT_BEFORE)
+            _add(samples, share * graft_gain * donor[rng.integers(len(donor))], at - _GRAFT_BEFORE)
         if label != "V":
-            add(p_wave * (p_gain if label == "S" else 1), at - _P_START + p_shift * (label == "S"))
-            add((1 - share) * rest * (rng.normal(0.97, 0.06) if label == "S" else 1), at - _QRS_START)
-        times.append(time)
-        labels.append(label)
-    length = round((seconds + 0.3) * RATE)
-    notes = Annotations(np.array(times), np.array(labels), np.zeros(1), np.array(["N"]))
-    return samples[:length] + rng.normal(0, rng.uniform(0.002, 0.015), length), notes
+            _add(
+                samples, (1 - share) * rng.normal(1, 0.04) * _hastened(rest, interval / own), at - _QRS_START
+            )
+        if label != "V" and not af:
+            _add(samples, p_wave * (p_gain if label == "S" else 1), at - _P_START + p_shift * (label == "S"))
+    if in_af.any():
+        phase = 2 * np.pi * np.cumsum(rng.uniform(4.5, 8) + rng.normal(0, 12, len(samples))) / RATE
+        present = np.interp(np.arange(len(samples)) / RATE, notes.beat_times, in_af)
+        samples += present * rng.uniform(0.003, 0.05) * (np.sin(phase) + 0.3 * np.sin(2 * phase))
+    return samples
+
+
+def _hastened(rest: Samples, ratio: float) -> Samples:
+    """Physiology: the T wave comes sooner after a short interval, and the QRS stays as it is."""
+    speed, ticks = max(ratio, 0.3) ** -0.3, np.arange(len(rest))
+    return rest if ratio > 0.9 else np.interp(np.maximum(ticks, 60 + (ticks - 60) * speed), ticks, rest)
+
+
+def pace(
+    host: Host, grafts: list[list[Samples]], seconds: float, rng: np.random.Generator
+) -> tuple[Samples, Annotations]:
+    """Like `splice`, under a demand pacemaker: a spike and a wide beat whenever the heart's own is late."""
+    donor = grafts[rng.integers(len(grafts))]
+    typical = donor[rng.integers(len(donor))]
+    gain, escape = rng.choice([-1, 1]) * np.exp(rng.normal(0.1, 0.3)), rng.uniform(0.75, 1.0)
+    spike = rng.choice([-1, 1]) * rng.uniform(0.03, 0.5) * np.array([0.5, 1, 0.3, -0.3, -0.2, -0.1])
+    lead, own_share = int(rng.integers(20, 42)), rng.choice([0, 0.05, 0.2])
+    times, symbols = [0.0], ["/"]
+    while times[-1] < seconds:
+        own = rng.random() < (0.5 if symbols[-1] == "N" else own_share)
+        times.append(times[-1] + (escape * rng.uniform(0.6, 0.97) if own else escape + rng.normal(0, 0.003)))
+        symbols.append("N" if own else "/")
+    notes = _in_sinus_rhythm(times[1:], symbols[1:])
+    samples = _blank(notes, rng)
+    for at, symbol, (_, rest, _) in zip(
+        np.round(notes.beat_times * RATE).astype(int), notes.beat_symbols, cycle(host.beats)
+    ):
+        if symbol == "N":
+            _add(samples, rest, at - _QRS_START)
+        else:
+            _add(
+                samples, gain * (0.85 * typical + 0.15 * donor[rng.integers(len(donor))]), at - _GRAFT_BEFORE
+            )
+            _add(samples, spike * rng.uniform(0.6, 1.2), at - lead)
+    return samples, notes
+
+
+def _blank(notes: Annotations, rng: np.random.Generator) -> Samples:
+    return rng.normal(0, rng.uniform(0.002, 0.015), round((notes.beat_times[-1] + 0.5) * RATE))
+
+
+def _add(samples: Samples, piece: Samples, at: int) -> None:
+    if at >= 0:
+        samples[at : at + len(piece)] += piece[: len(samples) - at]
+
+
+def _in_sinus_rhythm(times: list[float], symbols: list[str]) -> Annotations:
+    return Annotations(np.array(times), np.array(symbols), np.zeros(1), np.array(["N"]))
+
+
+def collect_hosts(records: list[tuple[str, Samples, str]], rhythms: tuple[str, ...]) -> list[Host]:
+    """Hosts from those of CinC 2017's records that have one of the rhythms, and enough regular beats."""
+    hosts = (Host(samples, 300) for _, samples, rhythm in records if rhythm in rhythms)
+    return [host for host in hosts if len(host.beats) >= _LEAST_BEATS]
 
 
 def collect_grafts(records: list[Path]) -> list[list[Samples]]:

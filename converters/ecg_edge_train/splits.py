@@ -13,7 +13,7 @@ DS2 = (100, 103, 105, 111, 113, 117, 121, 123, 200, 202, 210, 212, 213, 214, 219
 PACED_TRAIN = (102, 104, 107)
 PACED_TEST = (217,)
 
-_MITDB_VALIDATION = (106, 118, 203, 220, 223)
+_MITDB_VALIDATION = (106, 107, 118, 203, 220, 223)
 _VFDB_VALIDATION = (418, 424, 427)  # only five training-side records have fibrillation
 
 

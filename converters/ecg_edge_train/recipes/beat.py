@@ -62,20 +62,21 @@ def _annotated(source: Source) -> Iterator[Examples]:
 
 def _handheld(source: Source) -> Iterator[Examples]:
     """CinC 2017 labels no beats, but has thousands of hearts: as they are, and with ectopy spliced in."""
-    augmenter, rng = source.augmenter, source.augmenter.rng
+    augmenter, rng, records = source.augmenter, source.augmenter.rng, read_cinc(source.data, *source.splits)
     grafts = ectopy.collect_grafts([*source.records("mitdb"), *source.records("svdb")])
-    for _, samples, rhythm in progress(read_cinc(source.data, *source.splits), "beats of cinc2017"):
-        if (
-            rhythm != "AF"
-            and rng.random() < source.copies / 16
-            and len((host := ectopy.Host(samples, 300)).beats) >= 15
-        ):
-            spliced, notes = ectopy.splice(host, grafts, 90, rng)
-            spliced = augmenter.add_noise(spliced, ectopy.RATE, snr=(8, 30), share=0.4)
-            examples = _label(
-                source, augmenter.front_end(spliced, ectopy.RATE), ectopy.RATE, notes, augmenter.pace(0.2)
-            )
-            yield examples.take(rng.random(len(examples)) < 0.5)
+    hosts = ectopy.collect_hosts(records, ("SINUS", "OTHER"))
+    for index in progress(rng.integers(len(hosts), size=len(hosts) * source.copies // 16), "spliced beats"):
+        if rng.random() < 0.15:
+            spliced, notes = ectopy.pace(hosts[index], grafts, 40, rng)
+        else:
+            notes = ectopy.invent_rhythm(hosts[index], 90, rng)
+            spliced = ectopy.splice(hosts[index], grafts, notes, rng)
+        spliced = augmenter.front_end(
+            augmenter.add_noise(spliced, ectopy.RATE, snr=(8, 30), share=0.4), ectopy.RATE
+        )
+        examples = _label(source, spliced, ectopy.RATE, notes, augmenter.pace(0.2))
+        yield examples.take(rng.random(len(examples)) < 0.5)
+    for _, samples, rhythm in progress(records, "beats of cinc2017"):
         if rhythm in ("SINUS", "AF"):
             inputs = extract(SPEC, samples, 300)
             windows = inputs["beat_templates"]

@@ -10,12 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ecg_edge.features import extract_timed, rhythm_context
-from ecg_edge.features.catalogue import compute_inputs
+from ecg_edge.features import extract_timed
 from ecg_edge.features.rhythm_context import WINDOW_SECONDS
-from ecg_edge.native import WINDOW_SHAPE, Measure
-from ecg_edge.pipeline.history import BeatTable, History, Moments, usual_intervals
-from ecg_edge.rates import CORE_RATE
+from ecg_edge_train import ectopy
 from ecg_edge_train.annotated import (
     Annotations,
     Times,
@@ -24,7 +21,8 @@ from ecg_edge_train.annotated import (
     read_cinc,
     read_leads,
 )
-from ecg_edge_train.examples import Examples, Inputs, label_examples
+from ecg_edge_train.augment import Samples
+from ecg_edge_train.examples import Examples, label_examples
 from ecg_edge_train.job import progress
 from ecg_edge_train.recipes.default import DefaultRecipe, Source, default_spec
 
@@ -32,38 +30,38 @@ SPEC = default_spec(
     "rhythm", ("SINUS", "AF", "OTHER", "UNREADABLE"), 120, "beat_sequence", "mean_beat", "rhythm_statistics"
 )
 
+_EXCERPT = 100.0  # seconds
 _PARTLY_SEEN = {"SINUS": "SINUS", "AF": "AF", "OTHER": "SINUS|OTHER", "UNREADABLE": ""}
 """What a record's label says of a part of it: the finding may lie in the rest."""
 
 
-def _timing_only(inputs: Inputs) -> Inputs:
-    """Blank all but the RR intervals and the QRS likeness, which is what annotations alone can give."""
-    sequence, statistics = inputs["beat_sequence"].copy(), inputs["rhythm_statistics"].copy()
-    sequence[:, :, rhythm_context.TIMING_CHANNELS + 1 :] = 0
-    statistics[:, rhythm_context.TIMING_STATISTICS + 1 :] = 0
-    return {
-        "beat_sequence": sequence,
-        "mean_beat": np.zeros_like(inputs["mean_beat"]),
-        "rhythm_statistics": statistics,
-    }
-
-
-def _window_labels(notes: Annotations, ends: Times, length: float = WINDOW_SECONDS) -> NDArray[np.str_]:
-    starts = np.maximum(ends - length, 0)
-    af, sinus = (
-        notes.share("AFIB", starts, ends),
-        np.maximum(notes.share("N", starts, ends), notes.rhythm_at(ends) == ""),
-    )
-    ectopic = count_between(
-        notes.beat_times[notes.beat_labels != "N"], np.maximum(starts, ends - 20), ends - 1
-    )
+def _window_labels(notes: Annotations, ends: Times, *, noisy: bool) -> NDArray[np.str_]:
+    """Labels follow the last 20 s rather than the whole window, so that the model is quick at an onset."""
+    starts = np.maximum(ends - 20, 0)
+    af = notes.share("AFIB", starts, ends)
+    sinus = notes.share("N", starts, ends) + notes.share("SBR", starts, ends) + (notes.rhythm_at(ends) == "")
+    ectopic = count_between(notes.beat_times[notes.beat_labels != "N"], starts, ends - 1)
     labels = np.full(len(ends), "SINUS|OTHER", "U32")
-    labels[(ectopic > 0) | ((sinus < 0.5) & (notes.share("SBR", starts, ends) == 0))] = "OTHER"
-    labels[af > 0.35] = ""
+    labels[((ectopic > 0) | (sinus < 0.5)) & (not noisy)] = "OTHER"
     labels[af > 0.6] = "AF"
+    labels = np.char.add(labels, "|UNREADABLE") if noisy else labels
     labels[notes.share("VF", starts, ends) > 0.1] = "OTHER|UNREADABLE"
-    labels[notes.share("NOISE", starts, ends) > 0.1] = ""
+    labels[((af > 0.25) & (af <= 0.6)) | (notes.share("NOISE", starts, ends) > 0.1)] = ""
     return labels
+
+
+def _windows(
+    source: Source, samples: Samples, rate: float, notes: Annotations, shares: tuple[float, float, float]
+) -> Examples:
+    """Windows of an annotated signal, noisy or not; `shares` of the AF ones, the OTHER ones and the rest."""
+    augmenter = source.augmenter
+    pace, noisy = augmenter.pace(0.15), augmenter.rng.random() < 0.35
+    samples = augmenter.add_noise(samples, rate, snr=(2, 16) if noisy else (16, 34), share=0.7)
+    ends, inputs = extract_timed(SPEC, augmenter.front_end(samples, rate), rate * pace)
+    labels = _window_labels(notes, ends * pace, noisy=noisy)
+    share = np.select([np.char.startswith(labels, "AF"), labels == "OTHER"], shares[:2], shares[2])
+    keep = augmenter.rng.random(len(ends)) < share * np.where(ends < WINDOW_SECONDS, 0.3, 1)
+    return label_examples(inputs, labels, SPEC.classes, keep=keep, weight=0.5)
 
 
 def _handheld(source: Source) -> Iterator[Examples]:
@@ -87,62 +85,32 @@ def _handheld(source: Source) -> Iterator[Examples]:
 
 
 def _holter(source: Source) -> Iterator[Examples]:
-    augmenter, rng = source.augmenter, source.augmenter.rng
     records = [record for name in ("mitdb", "svdb", "vfdb") for record in source.records(name)]
     for record in progress(records, "rhythms of mitdb, svdb and vfdb"):
         (leads, rate), notes = read_leads(record), read_annotations(record)
-        for copy in range(source.copies):
-            samples, pace, noisy = augmenter.project(leads, rate), augmenter.pace(0.15), copy % 2
-            samples = augmenter.add_noise(samples, rate, snr=(2, 16) if noisy else (16, 30), share=0.7)
-            ends, inputs = extract_timed(SPEC, augmenter.front_end(samples, rate), rate * pace)
-            labels = _window_labels(notes, ends * pace, WINDOW_SECONDS * pace)
-            keep = rng.random(len(ends)) < np.select([labels == "AF", labels == "OTHER"], [0.25, 0.08], 0.04)
-            if noisy:
-                labels = np.where(labels == "", "", np.char.add(labels, "|UNREADABLE"))
-                labels[labels == "OTHER|UNREADABLE"] = "SINUS|OTHER|UNREADABLE"
-            yield label_examples(inputs, labels, SPEC.classes, keep=keep, weight=0.6)
-
-
-def _annotated_inputs(notes: Annotations, ends: Times, rng: np.random.Generator) -> Inputs:
-    """The runtime's features from annotations in place of detections."""
-    ticks = np.round(notes.beat_times * CORE_RATE).astype(np.int64)
-    rr = np.diff(notes.beat_times, prepend=np.nan).astype(np.float32)
-    measures = np.zeros((len(ticks), len(Measure)), np.float32)
-    is_wide = notes.beat_labels == "V"
-    measures[:, Measure.QRS_LIKENESS] = np.where(
-        is_wide, rng.uniform(-0.5, 0.95, len(ticks)), rng.uniform(0.96, 1, len(ticks))
-    )
-    beats = BeatTable(
-        tick=ticks,
-        rr=rr,
-        usual_rr=usual_intervals(rr, np.arange(len(rr))),
-        strength=np.zeros((len(ticks), 5), np.float32),
-        windows=np.zeros((len(ticks), *WINDOW_SHAPE), np.int8),
-        measures=measures,
-    )
-    end_ticks = (ends * CORE_RATE).astype(np.int64)
-    history = History(np.empty(0, np.int32), 0, 1.0, beats)
-    return _timing_only(
-        compute_inputs(SPEC, Moments(history, end_ticks, ends, np.searchsorted(ticks, end_ticks) - 1))
-    )
+        for _ in range(source.copies):
+            yield _windows(source, source.augmenter.project(leads, rate), rate, notes, (0.25, 0.08, 0.05))
 
 
 def _long_term(source: Source) -> Iterator[Examples]:
+    """ltafdb's annotations, given a waveform: that of a CinC 2017 heart beating to their time."""
     rng = source.augmenter.rng
-    for record in progress(source.records("ltafdb"), "RR intervals of ltafdb"):
+    grafts = ectopy.collect_grafts([*source.records("mitdb"), *source.records("svdb")])
+    hosts = ectopy.collect_hosts(read_cinc(source.data, *source.splits), ("SINUS",))
+    for record in progress(source.records("ltafdb"), "rhythms of ltafdb"):
         notes = read_annotations(record)
-        ends = np.arange(WINDOW_SECONDS, notes.beat_times[-1], 10.0)
-        ends = ends[count_between(notes.beat_times, ends - WINDOW_SECONDS, ends) >= 15]
-        labels = _window_labels(notes, ends)
-        ectopic = count_between(notes.beat_times[notes.beat_labels != "N"], ends - WINDOW_SECONDS, ends)
-        priority = rng.random(len(ends)) / (1 + np.minimum(ectopic, 10))  # frequent ectopy is what mimics AF
-        rows = np.concatenate([
-            np.flatnonzero(labels == label)[np.argsort(priority[labels == label])[: most * source.copies]]
-            for label, most in (("AF", 15), ("OTHER", 25), ("SINUS|OTHER", 5))
-        ])  # fmt: skip
-        yield label_examples(
-            _annotated_inputs(notes, ends[rows], rng), labels[rows], SPEC.classes, weight=0.5
-        )
+        starts = np.arange(0, notes.beat_times[-1] - _EXCERPT, _EXCERPT)
+        ends, af = starts + _EXCERPT, notes.share("AFIB", starts, starts + _EXCERPT)
+        ectopic = count_between(notes.beat_times[notes.beat_labels != "N"], starts, ends)
+        priority = rng.random(len(starts)) / (
+            1 + np.minimum(ectopic, 40)
+        )  # frequent ectopy is what mimics AF
+        whole = count_between(notes.beat_times, starts, ends) >= _EXCERPT / 2
+        for kind, most in ((af > 0.9, 3), ((af > 0.1) & (af <= 0.9), 3), (af == 0, 6)):
+            for start in starts[kind & whole][np.argsort(priority[kind & whole])[: most * source.copies]]:
+                excerpt = notes.excerpt(start, start + _EXCERPT)
+                samples = ectopy.splice(hosts[rng.integers(len(hosts))], grafts, excerpt, rng)
+                yield _windows(source, samples, ectopy.RATE, excerpt, (0.35, 0.35, 0.25))
 
 
 def _gather(source: Source) -> Iterator[Examples]:

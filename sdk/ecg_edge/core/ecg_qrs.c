@@ -9,7 +9,8 @@
 #define OLDEST (ECG_QRS_RING - 2 * ECG_BLOCK) /* age up to which a peak's samples are still in the ring */
 #define LOST MS(10000)        /* without a beat, after which the patient's QRS is no longer trusted */
 #define LATEST_T_WAVE MS(500) /* physiology: from the R peak, with a long QT at a slow rate */
-#define TRUSTED 4             /* beats */
+#define FIRST_INTERVAL MS(800)
+#define TRUSTED 4 /* beats */
 #define MARK_REACH MS(70)
 #define SMALLEST_HEIGHT 16 /* below this a peak is rounding error */
 
@@ -160,8 +161,8 @@ static void search_back(ecg_qrs *state, int64_t now, found_beats *found) {
     int64_t latest = now - percent(interval, 30), after_t_wave = state->last.tick + LATEST_T_WAVE;
     int best = tallest_waiting(state, state->last.tick + percent(interval, 34), latest);
     /* A peak where the beat before had one as tall is the T wave. Taking it would halve the interval, and
-     * so have it taken ever after. */
-    if (best >= 0 && state->waiting[best].tick < after_t_wave &&
+     * so have it taken ever after. At fast rates such a peak is more likely every other beat. */
+    if (best >= 0 && interval >= FIRST_INTERVAL && state->waiting[best].tick < after_t_wave &&
         state->waiting[best].height < percent(state->earlier_t_wave, 130)) {
         best = tallest_waiting(state, after_t_wave, latest);
     }
@@ -191,7 +192,7 @@ static void learn(ecg_qrs *state, int64_t now, found_beats *found) {
     if (best < 0) return;
     const ecg_peak *peak = &state->waiting[best];
     if (learnt && !is_shrunken_beat(state, peak, since_last(state, now) == LOST)) return;
-    if (!learnt) forget(&state->intervals, MS(800));
+    if (!learnt) forget(&state->intervals, FIRST_INTERVAL);
     if (state->beats < TRUSTED) state->sharpness = sharpness(peak);
     forget(&state->heights, peak->height);
     state->noise = state->earlier_height = 0;

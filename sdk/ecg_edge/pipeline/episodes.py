@@ -6,7 +6,8 @@ from ecg_edge.events import RHYTHM_LABELS, RhythmEvent
 
 _FULL_WINDOW = 29.0  # seconds into a stretch from which the model has all the context it can use
 _EARLY_CONFIDENCE = 0.9  # needed to speak before that
-_LAG = 15.0  # seconds: a change shows once it fills half the window
+_WINDOW = 30.0
+_LAG = 15.0  # seconds by which a change of label trails the change of rhythm
 _MEMORY = 0.4  # share of the earlier verdicts in the running one
 _MARGIN = 0.2  # by which a new label must lead the present one
 _LEAST_COVERED, _LEAST_SHARE = 3.0, 0.4  # seconds, and share of the window, in unbroken RR intervals
@@ -50,7 +51,7 @@ class EpisodeTracker:
 
     def take(self, verdict: Verdict) -> list[RhythmEvent]:
         latest, settled = verdict.probabilities, verdict.age > _FULL_WINDOW + 2
-        if verdict.covered < max(_LEAST_COVERED, _LEAST_SHARE * min(verdict.age, 2 * _LAG)):
+        if verdict.covered < max(_LEAST_COVERED, _LEAST_SHARE * min(verdict.age, _WINDOW)):
             latest, settled = [float(label == "UNREADABLE") for label in RHYTHM_LABELS], False
         earlier = self._running if settled and self._running else latest
         self._running = running = [
