@@ -146,6 +146,30 @@ static PyObject *shrink(PyObject *Py_UNUSED(module), PyObject *arguments) {
     Py_RETURN_NONE;
 }
 
+/* The detector alone, on whole blocks of a denoised signal. Peaks count from tick `first` to `end`. */
+static PyObject *detect(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer samples;
+    long long first, end;
+    if (!PyArg_ParseTuple(arguments, "y*LL", &samples, &first, &end)) return NULL;
+    ecg_core core = {.qrs = {.first = first, .end = end}};
+    Py_ssize_t blocks = samples.len / (Py_ssize_t)sizeof core.block;
+    PyObject *result =
+        PyBytes_FromStringAndSize(NULL, (blocks + ECG_QRS_MAX_BEATS) * (Py_ssize_t)sizeof(beat_row));
+    if (result) {
+        collected all = {core.block, (beat_row *)PyBytes_AS_STRING(result), 0, 0};
+        ecg_output output = {.sample_count = 0};
+        for (const int32_t *next = samples.buf; blocks > 0; blocks--) {
+            for (int i = 0; i < ECG_BLOCK; i++) core.block[i] = ecg_saturate(*next++, ECG_STAGE_MAX);
+            output.beat_count = ecg_qrs_detect(&core.qrs, core.block, output.beats);
+            core.ticks += ECG_BLOCK;
+            collect(&core, &output, &all);
+        }
+        result = Py_BuildValue("Nn", result, all.beat_count);
+    }
+    PyBuffer_Release(&samples);
+    return result;
+}
+
 static PyObject *new_segmenter(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arguments)) {
     return new_state(sizeof(ecg_segmenter));
 }
@@ -213,10 +237,15 @@ static PyObject *extremes(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 static PyMethodDef METHODS[] = {
-    {"new_core", new_core, METH_VARARGS, NULL},          {"run_core", run_core, METH_VARARGS, NULL},
-    {"resample", resample, METH_VARARGS, NULL},          {"shrink", shrink, METH_VARARGS, NULL},
-    {"new_segmenter", new_segmenter, METH_NOARGS, NULL}, {"segment", segment, METH_VARARGS, NULL},
-    {"extremes", extremes, METH_VARARGS, NULL},          {NULL, NULL, 0, NULL},
+    {"new_core", new_core, METH_VARARGS, NULL},
+    {"run_core", run_core, METH_VARARGS, NULL},
+    {"resample", resample, METH_VARARGS, NULL},
+    {"shrink", shrink, METH_VARARGS, NULL},
+    {"new_segmenter", new_segmenter, METH_NOARGS, NULL},
+    {"segment", segment, METH_VARARGS, NULL},
+    {"extremes", extremes, METH_VARARGS, NULL},
+    {"detect", detect, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
 };
 
 static struct PyModuleDef MODULE = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_core", .m_methods = METHODS};

@@ -106,6 +106,16 @@ def shrink(samples: NDArray[np.int32], thresholds: tuple[int, int, int]) -> NDAr
     return padded[_core.ECG_DENOISE_DELAY :][: len(samples)]
 
 
+def detect(denoised: NDArray[np.int32]) -> NDArray[np.void]:
+    """The detector alone, on a whole denoised signal at 360 Hz, timed as if a `Core` had denoised it."""
+    delay, edge = _core.ECG_DENOISE_DELAY, CORE_RATE // 20
+    padded = np.pad(denoised.astype(np.int32), (delay, DELAY + BLOCK), "edge")
+    rows, count = _core.detect(padded, delay + edge, len(denoised) + delay - edge)
+    detections = np.frombuffer(rows, DETECTION, count).copy()
+    detections["tick"] = np.clip(detections["tick"] - delay, 0, len(denoised) - 1)
+    return detections
+
+
 def frame_extremes(samples: NDArray[np.float64], width: int) -> NDArray[np.float64]:
     """A row for each frame: its lowest and highest sample, and how many samples equal each."""
     return np.frombuffer(_core.extremes(np.ascontiguousarray(samples, dtype=np.float64), width)).reshape(
