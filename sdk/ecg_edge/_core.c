@@ -13,24 +13,15 @@ static bool holds(const Py_buffer *buffer, size_t size, const char *name) {
     return false;
 }
 
-static PyObject *new_state(size_t size) {
-    PyObject *state = PyByteArray_FromStringAndSize(NULL, (Py_ssize_t)size);
-    if (state) memset(PyByteArray_AS_STRING(state), 0, size);
-    return state;
-}
-
-static PyObject *refuse_ratio(PyObject *state) {
-    Py_DECREF(state);
-    return PyErr_Format(PyExc_ValueError, "the ratio of rates must lie between 1/8 and 8");
-}
-
 static PyObject *new_core(PyObject *Py_UNUSED(module), PyObject *arguments) {
     unsigned int inputs, ticks;
-    if (!PyArg_ParseTuple(arguments, "II", &inputs, &ticks)) return NULL;
-    PyObject *state = new_state(sizeof(ecg_core));
-    if (state && !ecg_core_init((ecg_core *)PyByteArray_AS_STRING(state), inputs, ticks))
-        return refuse_ratio(state);
-    return state;
+    int beats_only;
+    ecg_core core;
+    if (!PyArg_ParseTuple(arguments, "IIp", &inputs, &ticks, &beats_only)) return NULL;
+    if (!ecg_core_init(&core, inputs, ticks))
+        return PyErr_Format(PyExc_ValueError, "the ratio of rates must lie between 1/8 and 8");
+    core.beats_only = beats_only;
+    return PyByteArray_FromStringAndSize((const char *)&core, sizeof core);
 }
 
 ECG_VECTORISED
@@ -88,7 +79,7 @@ static PyObject *run_core(PyObject *Py_UNUSED(module), PyObject *arguments) {
         size_t count = (size_t)samples.len / sizeof(double);
         Py_ssize_t room =
             (Py_ssize_t)((double)count * core->resampler.outputs / core->resampler.inputs) + 1024;
-        clean = PyBytes_FromStringAndSize(NULL, room * (Py_ssize_t)sizeof(int32_t));
+        clean = PyBytes_FromStringAndSize(NULL, core->beats_only ? 0 : room * (Py_ssize_t)sizeof(int32_t));
         beats = PyBytes_FromStringAndSize(
             NULL, (room / ECG_BLOCK + ECG_QRS_MAX_BEATS) * (Py_ssize_t)sizeof(beat_row));
         if (clean && beats) {
@@ -171,7 +162,8 @@ static PyObject *detect(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 static PyObject *new_segmenter(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arguments)) {
-    return new_state(sizeof(ecg_segmenter));
+    ecg_segmenter segmenter = {0};
+    return PyByteArray_FromStringAndSize((const char *)&segmenter, sizeof segmenter);
 }
 
 static PyObject *segment(PyObject *Py_UNUSED(module), PyObject *arguments) {

@@ -34,7 +34,7 @@ def detect_beats(samples: ArrayLike, sampling_rate: float | None = None) -> NDAr
     the beat model takes for artifacts, so on a noisy signal it is the more precise of the two.
     """
     rate = check_rate(sampling_rate)
-    intake, found = Intake(rate), [np.empty(0)]
+    intake, found = Intake(rate, beats_only=True), [np.empty(0)]
     for piece in intake.push(samples, final=True):
         _, detections = piece.core.run(piece.samples, finish=piece.end is not None)
         if piece.end is None or piece.end - piece.start >= SHORTEST_SECONDS * rate:

@@ -59,8 +59,10 @@ def _ratio(from_rate: float, to_rate: float) -> tuple[int, int]:
 class Core:
     """The fixed-point chain over one unbroken signal, fed as `(sample - offset) * scale`."""
 
-    def __init__(self, sampling_rate: float, *, offset: float = 0.0, scale: float = 1.0) -> None:
-        self._state = _core.new_core(*_ratio(sampling_rate, CORE_RATE))
+    def __init__(
+        self, sampling_rate: float, *, offset: float = 0.0, scale: float = 1.0, beats_only: bool = False
+    ) -> None:
+        self._state = _core.new_core(*_ratio(sampling_rate, CORE_RATE), beats_only)
         self.offset = offset
         self.scale = scale
         self.clock = 0

@@ -11,6 +11,17 @@ bool ecg_core_init(ecg_core *core, uint32_t inputs, uint32_t ticks) {
     return ecg_resampler_init(&core->resampler, inputs, ticks);
 }
 
+static void output_samples(ecg_core *core, ecg_output *output) {
+    ecg_baseline_remove(&core->baseline, core->block);
+    int64_t start = core->ticks - ECG_CORE_DELAY, end = start + ECG_BLOCK, first = start < 0 ? 0 : start;
+    if (core->length > 0 && end > core->length) end = core->length;
+    if (end > first) {
+        output->sample_count = (int)(end - first);
+        memcpy(output->samples, core->block + (first - start), (size_t)(end - first) * sizeof *core->block);
+    }
+}
+
+ECG_VECTORISED
 static void process_block(ecg_core *core, ecg_output *output) {
     for (int i = 0; i < ECG_BLOCK; i++) core->block[i] -= core->origin;
     ecg_hum_reject(&core->hum, core->block);
@@ -23,14 +34,7 @@ static void process_block(ecg_core *core, ecg_output *output) {
                                 : core->length > 0 && tick >= core->length ? core->length - 1
                                                                            : tick;
     }
-    ecg_baseline_remove(&core->baseline, core->block);
-
-    int64_t start = core->ticks - ECG_CORE_DELAY, end = start + ECG_BLOCK, first = start < 0 ? 0 : start;
-    if (core->length > 0 && end > core->length) end = core->length;
-    if (end > first) {
-        output->sample_count = (int)(end - first);
-        memcpy(output->samples, core->block + (first - start), (size_t)(end - first) * sizeof *core->block);
-    }
+    if (!core->beats_only) output_samples(core, output);
     core->ticks += ECG_BLOCK;
     core->filled = 0;
 }

@@ -44,6 +44,7 @@ typedef struct {
     int64_t ticks;  /* in the blocks processed */
     int64_t length; /* ticks in the whole signal; known once it is finishing */
     int32_t origin, latest;
+    bool beats_only; /* set after ecg_core_init to skip the baseline filter and output no samples */
 } ecg_core;
 
 /* `inputs` samples take as long as `ticks`: (250, 360) for 250 Hz, (4109, 2880) for 513.625 Hz.

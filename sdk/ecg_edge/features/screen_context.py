@@ -24,14 +24,11 @@ _MEASURES = [
 ]
 
 
-def _strips(moments: Moments) -> Floats:
-    ticks = moments.history.waveforms(moments.tick - WINDOW_TICKS, WINDOW_TICKS)
-    return (ticks[:, 0::4] + ticks[:, 1::4] + ticks[:, 2::4] + ticks[:, 3::4]).astype(np.float32)
-
-
 def signal_strip(moments: Moments) -> Floats:
     """The window at 90 Hz, scaled by its own size and turned so that its larger peak points up."""
-    strips = _strips(moments)
+    ticks = moments.history.waveforms(moments.tick - WINDOW_TICKS, WINDOW_TICKS)
+    pairs = ticks[:, 0::2] + ticks[:, 1::2]
+    strips = (pairs[:, 0::2] + pairs[:, 1::2]).astype(np.float32)
     top, bottom = strips.max(axis=1), -strips.min(axis=1)
     size = 2 * np.abs(strips).mean(axis=1) + np.maximum(top, bottom) / 8 + 1
     strips /= np.abs(strips) + size[:, None]
@@ -63,10 +60,3 @@ def strip_detections(moments: Moments) -> Floats:
 def detection_counts(moments: Moments) -> Floats:
     """Detections in each window."""
     return (moments.row + 1 - first_rows(moments, WINDOW_TICKS, _MOST_BEATS)).astype(np.float32)
-
-
-def strip_spans(moments: Moments) -> Floats:
-    """Each window's range, in the core's counts."""
-    return np.ptp(moments.history.waveforms(moments.tick - WINDOW_TICKS, WINDOW_TICKS), axis=1).astype(
-        np.float32
-    )

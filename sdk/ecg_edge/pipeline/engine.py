@@ -13,7 +13,7 @@ from ecg_edge.features.catalogue import CLASSES, check_spec, compute_inputs
 from ecg_edge.inference import Model, load_model
 from ecg_edge.pipeline.episodes import Verdict
 from ecg_edge.pipeline.history import Floats, Moments
-from ecg_edge.pipeline.quality import Screening
+from ecg_edge.pipeline.quality import Screening, telling
 from ecg_edge.pipeline.scanner import Scanner, Step
 from ecg_edge.pipeline.stretch import Needs, Stretch
 from ecg_edge.pipeline.timeline import Output, Silence, StretchEnd, Timeline
@@ -102,15 +102,20 @@ class Engine:
 
     def _screenings(self, stretch: Stretch, strips: Moments) -> "map[Screening]":
         _, noisy, vf = self._classifiers["screen"](strips).T
-        starts = np.maximum(strips.tick - screen_context.WINDOW_TICKS, 0)
-        counts, spans = screen_context.detection_counts(strips), screen_context.strip_spans(strips)
+        counts = screen_context.detection_counts(strips)
+        kept = telling(noisy, vf, counts)
+        due, ends = strips.due[kept], strips.tick[kept]
+        spans = np.ptp(
+            strips.history.waveforms(ends - screen_context.WINDOW_TICKS, screen_context.WINDOW_TICKS), axis=1
+        )
+        starts = np.maximum(ends - screen_context.WINDOW_TICKS, 0)
         columns = (
-            strips.due,
+            due,
             stretch.seconds(starts),
-            stretch.seconds(strips.tick),
-            noisy,
-            vf,
-            counts,
+            stretch.seconds(ends),
+            noisy[kept],
+            vf[kept],
+            counts[kept],
             spans,
             starts == 0,
         )

@@ -37,7 +37,7 @@ class EpisodeTracker:
 
     def __init__(self) -> None:
         self.label: str | None = None
-        self._since = 0.0
+        self._since = self._earliest = 0.0  # no event is dated back past the end of an overruled time
         self._seconds = dict.fromkeys(RHYTHM_LABELS, 0.0)
         self._running: list[float] = []
         self._found: Finding | None = None
@@ -75,6 +75,8 @@ class EpisodeTracker:
         was = self._overruled
         if was and was[0] == "VF" and not (finding and finding[0] == "VF"):
             self._found = ("OTHER", was[1])  # the model's window is still full of fibrillation
+        if was and not finding:
+            self._earliest = round(time, 3)
         self._overruled = finding
         return [] if was is None and finding is None else self._update(time)
 
@@ -113,7 +115,7 @@ class EpisodeTracker:
     def _emit(self, finding: Finding, time: float) -> list[RhythmEvent]:
         if finding[0] == self.label:
             return []
-        time = max(round(time, 3), self._since) if self.label else 0.0
+        time = max(round(time, 3), self._since, self._earliest) if self.label else 0.0
         self._seconds[self.label or "UNREADABLE"] += time - self._since
         self.label, self._since = finding[0], time
         return [RhythmEvent(time, finding[0], round(finding[1], 3))]

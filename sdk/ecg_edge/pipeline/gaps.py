@@ -1,7 +1,7 @@
 """Lost samples and lead-off flags: filling them in, and remembering where they were."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,17 +34,25 @@ class GapFiller:
         self._held = 0.0
         self._state = 0
 
-    def push(self, samples: NDArray[np.generic], flags: NDArray[np.bool_], *, final: bool) -> Filled:
-        margin, tail = self._margin, self._margin if final else 0
-        joined = np.concatenate([self._samples, samples, np.full(tail, np.nan)], dtype=np.float64)
-        flags = np.concatenate([self._flags, flags, np.zeros(tail, bool)])
+    def push(self, samples: NDArray[Any], flags: NDArray[np.bool_], part: slice, *, final: bool) -> Filled:
+        """Take `part` of the samples and their flags. Whatever precedes it has been pushed just before."""
+        margin, kept = self._margin, len(self._samples)
+        if part.start >= kept and not final:  # what was kept is still in the caller's array: no need to copy
+            part = slice(part.start - kept, part.stop)
+            joined, flags = samples[part].astype(np.float64, copy=False), flags[part]
+        else:
+            joined = np.concatenate(
+                [self._samples, samples[part], np.full(margin * final, np.nan)], dtype=np.float64
+            )
+            flags = np.concatenate([self._flags, flags[part], np.zeros(margin * final, bool)])
         count = max(0, len(joined) - 2 * margin)
         count -= 0 if final else count % self._frame
         self._samples, self._flags = joined[count:].copy(), flags[count:].copy()
         body = joined[margin : margin + count]
         if count == 0:
             return Filled(body, None, [])
-        if self._state == 0 and body.min() > -_LARGEST and body.max() < _LARGEST and not flags.any():
+        flagged = flags.any() if flags.strides[0] else flags[0]  # one flag for all is a broadcast view
+        if self._state == 0 and not flagged and body.min() > -_LARGEST and body.max() < _LARGEST:
             self._held = float(body[-1])
             return Filled(body, None, [])
         return self._fill(joined[: count + 2 * margin], flags[: count + 2 * margin])

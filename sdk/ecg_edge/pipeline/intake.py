@@ -44,8 +44,10 @@ class Piece(NamedTuple):
 class Intake:
     """Fills gaps, watches the contact, and starts a new stretch after a flat line or a great change of gain."""
 
-    def __init__(self, sampling_rate: float) -> None:
+    def __init__(self, sampling_rate: float, *, beats_only: bool = False) -> None:
+        """`beats_only` saves the work of the clean signal and of watching the contact."""
         self.rate = sampling_rate
+        self._beats_only = beats_only
         self.frame = round(FRAME_SECONDS * sampling_rate)
         self.breaks = Breaks()
         self.received = 0
@@ -66,11 +68,12 @@ class Intake:
         for first in range(0, max(len(samples), 1), _SLICE):
             part, last = slice(first, first + _SLICE), final and first + _SLICE >= len(samples)
             self.received += len(samples[part])
-            filled = self._filler.push(samples[part], flags[part], final=last)
+            filled = self._filler.push(samples, flags, part, final=last)
             if len(filled.samples):
                 self._queue(filled)
             if len(filled.samples) or last:
                 yield from self._assign(final=last)
+        self._samples = self._samples.copy()  # it may be a view of an array that the caller will reuse
 
     def take_contacts(self) -> list[Contact]:
         contacts, self._contacts = self._contacts, []
@@ -89,7 +92,7 @@ class Intake:
             self._contacts.append(
                 Contact((first + (index // frame + 1) * frame) / self.rate, time, state, True)
             )
-        for shown, begun, state in self._watch.push(frames, intact):
+        for shown, begun, state in () if self._beats_only else self._watch.push(frames, intact):
             due, time = (first + (shown + 1) * frame) / self.rate, (first + begun * frame) / self.rate
             self._contacts.append(Contact(due, time, state, False))
         if len(self._samples):
@@ -127,7 +130,9 @@ class Intake:
         sizing = self._frames[:_SIZING_FRAMES]
         span = float(sizing[:, 1].max() - sizing[:, 0].min())
         self._start, self._quiet_run, self._overflows = self.assigned, 0, []
-        return native.Core(self.rate, offset=float(self._samples[0]), scale=_SPAN / span)
+        return native.Core(
+            self.rate, offset=float(self._samples[0]), scale=_SPAN / span, beats_only=self._beats_only
+        )
 
     def _frames_to_end(self, core: native.Core) -> int:
         """How many queued frames complete the stretch; 0 if it goes on past them."""
