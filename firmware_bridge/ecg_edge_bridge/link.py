@@ -16,7 +16,8 @@ from ecg_edge_bridge.rate_meter import RateMeter
 from ecg_edge_bridge.stream import SampleStream, StreamInfo
 from ecg_edge_bridge.timeline import SILENCE_SECONDS, Timeline
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS = 1 / 3  # the CPU time goes with the number of reads, not of samples
+_IDLE_SECONDS = 0.1
 _TIMING_POLL_SECONDS = 0.005
 _BYTES_PER_POLL = 1024  # a quarter of the terminal driver's buffer
 _REOPEN_SECONDS = 6.0
@@ -46,9 +47,9 @@ def _clock() -> float:
 
 
 def _pause_after(size: int, elapsed: float) -> float:
-    """Seconds until the next read, when `size` bytes came in `elapsed`. Fewer reads cost less CPU time."""
+    """Seconds until the next read, when `size` bytes came in `elapsed`."""
     if not size:
-        return _POLL_SECONDS / 2
+        return _IDLE_SECONDS
     return min(_POLL_SECONDS, elapsed * _BYTES_PER_POLL / size) if size < 2 * _BYTES_PER_POLL else 0.0
 
 
@@ -108,7 +109,7 @@ class Link:
         began = now = _clock()
         opening, has_waited = Opening(self._stream.decoder, blocks, began), False
         while not opening.is_complete(now) and not self._receiver.stopping:
-            time.sleep(_POLL_SECONDS / 2 if opening.waits_for_leads else _TIMING_POLL_SECONDS)
+            time.sleep(_IDLE_SECONDS if opening.waits_for_leads else _TIMING_POLL_SECONDS)
             try:
                 opening.add(self._stream.feed(port.read()), now := _clock())
             except PortClosed:
@@ -193,7 +194,7 @@ class Link:
             retry = _clock() + delay
             while _clock() < retry:
                 self._idle()
-                time.sleep(_POLL_SECONDS / 2)
+                time.sleep(_IDLE_SECONDS)
             try:
                 self._port, detected = self._locator.reconnect()
                 return detected

@@ -16,7 +16,7 @@ from ecg_edge.errors import EcgEdgeError, InputError
 
 STANDARD_INPUT = "-"
 _WAIT_SECONDS = 0.02
-_MAX_READ_BYTES = 1 << 16
+_MAX_READ_BYTES = 1 << 13  # small, so that a fast replay takes little more memory than a live stream
 
 # Boards that may be sent a handshake although the user did not name their port, by USB vendor and product.
 # Plain adapters (CH340, CP210x, FT232R) are absent: anything can be behind one.
@@ -120,8 +120,8 @@ class Port:
         """What has arrived, after a brief wait if nothing has."""
         data = b""
         try:
-            data = self._serial.read(self._serial.in_waiting or 1)
-            while data and len(data) < _MAX_READ_BYTES and (waiting := self._serial.in_waiting):
+            data = self._serial.read(min(self._serial.in_waiting, _MAX_READ_BYTES) or 1)
+            while data and (waiting := min(self._serial.in_waiting, _MAX_READ_BYTES - len(data))):
                 data += self._serial.read(waiting)
         except OSError as error:
             if not data:

@@ -11,6 +11,7 @@ _PAUSE_SECONDS = 0.6
 _CATCH_UP_SECONDS = 0.5
 _MIN_LOSS_SECONDS = 0.4
 _MIN_GAP_SECONDS = 0.1
+_CLOCK_TOLERANCE = 1.02
 
 
 class Timeline:
@@ -26,7 +27,7 @@ class Timeline:
     def __init__(self, sampling_rate: float, began: float, *, unclocked: bool = False) -> None:
         self._rate, self._began, self._unclocked = sampling_rate, began, unclocked
         self.position = 0
-        self._arrived = began
+        self._arrived = self._sent = began
         self._silence = 0.0
         self._issued = 0
         self._broken = False
@@ -51,6 +52,7 @@ class Timeline:
     def prime(self, blocks: list[Block], now: float) -> list[Block]:
         """Take samples that are known to run without a break up to `now`."""
         self._count(blocks, now)
+        self._sent = now
         self._anchor = (now, self.position)
         return blocks
 
@@ -79,7 +81,7 @@ class Timeline:
         if self.is_replay:
             missing = self._silence * self._rate if self._silence >= SILENCE_SECONDS else 0.0
         else:
-            missing = max(0.0, (now - self._arrived) * self._rate - sum(block.span for block in self._held))
+            missing = max(0.0, (now - self._sent) * self._rate - sum(block.span for block in self._held))
         if self._broken:
             missing = max(missing, _MIN_GAP_SECONDS * self._rate)
         elif counter_period and counter_period > _MIN_LOSS_SECONDS * self._rate:
@@ -103,7 +105,10 @@ class Timeline:
         return [Block.gap(due)]
 
     def _count(self, blocks: list[Block], now: float) -> list[Block]:
-        self.position += sum(block.span for block in blocks)
+        span = sum(block.span for block in blocks)
+        self.position += span
+        # If the stream stopped between two reads, its last sample was sent some time before `now`.
+        self._sent = min(now, max(self._arrived, self._sent + _CLOCK_TOLERANCE * span / self._rate))
         self._arrived, self._silence = now, 0.0
         return blocks
 

@@ -38,6 +38,10 @@ def test_a_silence_becomes_a_gap_of_its_length(polls):
     assert totals(play([*STEADY, *[None] * polls, *STEADY])) == (50 * polls, 1000)
 
 
+def test_a_silence_that_begins_and_ends_between_polls_is_timed_all_the_same():
+    assert totals(play([*STEADY, block(5), *[None] * 8, block(20), *STEADY]))[0] == pytest.approx(475, abs=1)
+
+
 @pytest.mark.parametrize("missing", [300, 2 * 256, 2531])
 def test_the_clock_supplies_the_turns_that_a_counter_hides(missing):
     arrivals = [*STEADY, *[None] * round(missing / 50), block(50, lost=missing % 256), *STEADY]

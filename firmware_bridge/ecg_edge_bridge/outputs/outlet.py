@@ -50,6 +50,8 @@ class Output:
     batch: ClassVar[int] = 500
     tick_seconds: ClassVar[float | None] = None
     """If set, `write` is also called, with nothing, after this long without work."""
+    rest_seconds: ClassVar[float] = 0.0
+    """How long to let a trickle of items gather after each write, to save CPU time."""
 
     dropped = 0
     """What the output itself had to give up."""
@@ -78,6 +80,7 @@ class Outlet:
         self._queue: deque[tuple[Any, int]] = deque()
         self._waiting = self._writing = self._overflow = self._failed = self._batches = 0
         self._closing = False
+        self._hurry = threading.Event()
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._run, name=output.name, daemon=True)
         self._thread.start()
@@ -97,12 +100,15 @@ class Outlet:
                 self._overflow += size
             if self._queue:
                 self._changed.notify()
+        if self._is_urgent():
+            self._hurry.set()
 
     def finish(self) -> None:
         """Let the output write what waits and then close."""
         with self._changed:
             self._closing = True
             self._changed.notify()
+        self._hurry.set()
 
     def join(self) -> None:
         """Wait for as long as the output makes progress; what it never wrote counts as dropped."""
@@ -118,6 +124,9 @@ class Outlet:
                 self._waiting = 0
             self.output.abandon()
 
+    def _is_urgent(self) -> bool:
+        return self._closing or self._waiting > self.output.capacity / 200
+
     def _run(self) -> None:
         while True:
             with self._changed:
@@ -130,6 +139,10 @@ class Outlet:
             self._attempt(self.output.write, [item for item, _ in batch])
             self._writing = 0
             self._batches += 1
+            if self.output.rest_seconds:
+                self._hurry.clear()
+                if not self._is_urgent():
+                    self._hurry.wait(self.output.rest_seconds)
         self._attempt(self.output.close)
 
     def _attempt(self, action: Callable[..., None], *arguments: Any) -> None:

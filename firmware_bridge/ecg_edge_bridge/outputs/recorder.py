@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from ecg_edge.events import BeatEvent
 from ecg_edge.readers.recording import lost_samples
 from ecg_edge_bridge.outputs.outlet import Note, Output, Update
 from ecg_edge_bridge.outputs.wfdb_writer import Annotated, WfdbWriter
+from ecg_edge_bridge.protocols import Block
 from ecg_edge_bridge.protocols.base import Floats
 from ecg_edge_bridge.stream import StreamInfo
 
@@ -19,6 +21,7 @@ _RETRY_SECONDS = 5.0
 _SYNC_SECONDS = 10.0
 _LATE_EVENT_SECONDS = 120.0  # a closed record still takes events that are back-dated into it
 _MAX_OPEN_RECORDS = 128
+_SMALL_BLOCK = 4096
 
 
 class Recorder(Output):
@@ -27,6 +30,7 @@ class Recorder(Output):
     name = "recorder"
     unit = "samples"
     capacity = 1_000_000
+    rest_seconds = 0.6
 
     def __init__(self, folder: Path, rotate: float, note: Note) -> None:
         self._folder, self._rotate, self._note = folder, rotate, note
@@ -47,11 +51,10 @@ class Recorder(Output):
         yield update, sum(len(block.samples) for block in update.blocks) or 1
 
     def write(self, items: list[Update]) -> None:
-        events: list[Annotated] = []
-        for update in items:
+        for update in _joined(items):
             if update.info:
                 self._store(update, update.info)
-            events += [event for event in update.events if isinstance(event, Annotated)]
+        events = [event for update in items for event in update.events if isinstance(event, Annotated)]
         if items and (info := items[-1].info):
             try:
                 self._annotate(events, info.sampling_rate)
@@ -61,7 +64,7 @@ class Recorder(Output):
 
     def close(self) -> None:
         while self._records:
-            self._records.pop().close()
+            self._records.pop().close(wait=True)
 
     def _store(self, update: Update, info: StreamInfo) -> None:
         position, span = update.position, max(1, round(self._rotate * info.sampling_rate))
@@ -123,6 +126,25 @@ class Recorder(Output):
                 "and recording will resume when it can"
             )
         self._retry_at = time.monotonic() + _RETRY_SECONDS
+
+
+def _joined(updates: list[Update]) -> list[Update]:
+    """Join small updates that follow one another with no loss, so that each run is one write."""
+    joined: list[Update] = []
+    for update in updates:
+        blocks = [*joined[-1].blocks, *update.blocks] if joined else []
+        follows = joined and joined[-1].position + sum(b.span for b in joined[-1].blocks) == update.position
+        if (
+            follows
+            and joined[-1].blocks
+            and not any(block.lost or block.span > _SMALL_BLOCK for block in blocks)
+        ):
+            samples = np.concatenate([block.samples for block in blocks])
+            lead_off = np.concatenate([block.lead_off for block in blocks])
+            joined[-1] = replace(joined[-1], blocks=[Block(0, samples, lead_off)])
+        else:
+            joined.append(update)
+    return joined
 
 
 def _pieces(update: Update) -> Iterator[Floats]:

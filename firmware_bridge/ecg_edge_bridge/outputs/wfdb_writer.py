@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import threading
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -40,6 +41,7 @@ class WfdbWriter:
         self._annotations = AnnotationEncoder(info.sampling_rate)
         self._settled, self._settled_size = b"", 0
         self._files: dict[str, int] = {}
+        self._syncing: threading.Thread | None = None
         try:
             self._create(folder)
             self.append(first)
@@ -87,15 +89,21 @@ class WfdbWriter:
         self._settled, self._settled_size = b"", start + len(self._settled)
 
     def sync(self) -> None:
-        for file in self._files.values():
-            os.fsync(file)
+        """Start to put the files on the disk. An SD card can take seconds, which writing must not wait for."""
+        if not (self._syncing and self._syncing.is_alive()):
+            copies = [os.dup(file) for file in self._files.values()]
+            self._syncing = threading.Thread(target=_sync_and_close, args=[copies], daemon=True)
+            self._syncing.start()
 
-    def close(self) -> None:
+    def close(self, *, wait: bool = False) -> None:
         with suppress(OSError):
             os.ftruncate(self._files[".dat"], self.length * self._bits // 8)
-            self.sync()
-        while self._files:
-            os.close(self._files.popitem()[1])
+        files, self._files = list(self._files.values()), {}
+        if wait:
+            _sync_and_close(files)
+        else:
+            for file in files:
+                os.close(file)
 
     def _path(self, suffix: str) -> Path:
         return self._stem.with_suffix(suffix)
@@ -131,6 +139,13 @@ class WfdbWriter:
             f"# Protocol {info.protocol}. Times are UTC. The annotations are model-labelled.\n"
             f"# Starts at sample {self.position} of the monitor's run."
         ).encode()
+
+
+def _sync_and_close(files: list[int]) -> None:
+    for file in files:
+        with suppress(OSError):  # a failing disk shows at the next write
+            os.fsync(file)
+        os.close(file)
 
 
 def _peak(samples: Floats) -> float:
