@@ -18,6 +18,7 @@ _LANE = 4.4
 _THINNEST = 0.2
 _TICK_SECONDS = (1, 2, 5, 10, 15, 30, *(60 * m for m in (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720)))
 _MAX_TICKS = 8
+_MIN_BAND_SECONDS = 15  # a shorter step of the trend holds too few beats to have a range
 _RHYTHM_LANES = {"SINUS": "Sinus", "AF": "AF", "OTHER": "Other", "VF": "VF", "UNREADABLE": "Unreadable"}
 
 
@@ -94,7 +95,8 @@ def _trend(trend: Bins, edges: Floats) -> list[str]:
         label = f"{rate:g}" + " bpm" * bool(rate == high)
         parts += [path(f"M{_LEFT} {level:.2f}H{_RIGHT}", "rule"), text(_LEFT - 2, level + 0.9, label, "end")]
     boxes = zip(edges, edges[1:], y(trend.highest), y(trend.lowest), strict=False)
-    band = "".join(_box(*box) for box in boxes if not math.isnan(box[2]))
+    has_band = trend.edges[1] >= _MIN_BAND_SECONDS
+    band = "".join(_box(*box) for box in boxes if has_band and not math.isnan(box[2]))
     return [
         *parts,
         path(band, "band"),

@@ -21,7 +21,7 @@ _MAX_NAME = 200
 _MIN_SECONDS_FOR_PERIODS = 2 * 3600
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _TREND_REMARK = (
-    f"The line is the mean rate. The band, like the lowest and highest rates, is over {RATE_BEATS} beats. "
+    f"The lowest and highest rates, shaded in a long recording, are means of {RATE_BEATS} beats. "
     "AF burden is AF time over readable time."
 )
 _HRV_REMARK = (
@@ -74,7 +74,7 @@ class Report:
         ]
         if summary.duration >= _MIN_SECONDS_FOR_PERIODS:
             title = "Hour by hour" if statistics.period_seconds == 3600 else "Day by day"
-            body.append(_section(title, tables.period_table(log, statistics, scale), can_break=True))
+            body.append(_section(title, tables.period_table(log, statistics, scale)))
         figures = "".join(strips(recording, log, findings, scale))
         remark = tables.remark("Denoised, with the baseline removed. Print at 100 % to keep the scale.")
         body += [_section("Strips", remark + figures, can_break=True), _footer(recording)]

@@ -20,7 +20,7 @@ from ecg_edge.report.wording import (
     whole_text,
 )
 
-_MAX_LISTED_EPISODES = 30
+_MAX_LISTED_EPISODES = 15
 _HRV_UNITS = {
     "Mean NN": "ms",
     "SDNN": "ms",
@@ -127,7 +127,9 @@ def hrv_table(variability: Variability) -> str:
         return remark(f"Fewer than {MIN_INTERVALS} intervals between normal beats outside AF: no figures.")
     rows = [["NN intervals", f"{variability.count:,}"]]
     for name, unit in _HRV_UNITS.items():
-        rows.append([name, f"{figures[name]:,.1f} {unit}".strip() if name in figures else NO_VALUE])
+        rows.append(
+            [name, f"{figures[name]:,.{1 if unit else 2}f} {unit}".strip() if name in figures else NO_VALUE]
+        )
     return _table("hrv", ["Measure", "Value"], rows)
 
 

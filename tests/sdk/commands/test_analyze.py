@@ -126,7 +126,7 @@ def test_a_bad_request_gives_one_line_and_changes_no_file(analyze, arguments, me
 
 
 def test_an_input_that_fails_partway_leaves_the_earlier_outputs(analyze):
-    Path("late.csv").write_text(TEXT * 30 + "x" * 2_000_000)
+    Path("late.csv").write_text(TEXT * 8 + "x" * 2_000_000)
     Path("e.jsonl").write_text("earlier")
     before = snapshot()
     assert analyze("late.csv", "--jsonl", "e.jsonl", "--report", "r.html")[0] == 2

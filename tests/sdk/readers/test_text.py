@@ -353,3 +353,9 @@ def test_repairs_are_noted(read_text):
         "lines that are not ECG samples, skipped: 5",
         "torn lines at the start or end, dropped: 1",
     ]
+
+
+def test_numbers_that_may_be_thousands_are_read_as_decimals_with_a_note(read_text):
+    recording = read_text(rows("2,{c}").replace("2,", '"2,').replace("\n", '"\n'), sampling_rate=RATE)
+    np.testing.assert_allclose(recording.samples, 2 + COUNTS / 1000)
+    assert "thousands" in recording.notes[-1]

@@ -174,7 +174,8 @@ def test_it_prints_whole_on_a4_and_fits_a_phone(show, system_tool, tmp_path):
     text = subprocess.check_output([system_tool("pdftotext"), tmp_path / "report.pdf", "-"], text=True)
     pages = text.split("\f")[:-1]
     assert 2 <= len(pages) <= 3
-    assert "RMSSD" in pages[0]
+    assert "Heart rate and rhythm" in pages[0]
+    assert "RMSSD" in text
     assert text.count("25 mm/s") == shown.locator(".strip").count()
     shown.set_viewport_size({"width": 375, "height": 700})
     assert shown.evaluate("document.documentElement.scrollWidth") <= 375
