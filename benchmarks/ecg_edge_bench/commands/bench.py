@@ -1,0 +1,199 @@
+"""`ecg-edge bench`: this machine's speed and accuracy beside the float reference's."""
+
+import io
+import json
+import math
+import os
+import signal
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ecg_edge.atomic import atomic_path
+from ecg_edge.commands.model_options import model_options
+from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge.printable import printable
+
+if TYPE_CHECKING:
+    from ecg_edge_bench.device.sections import Section
+    from ecg_edge_bench.selection import Selection
+
+_PATH = click.Path(path_type=Path)
+_FOR_DATABASES = ("split", "records", "start")
+_FOR_MAKING_A_PACK = (*_FOR_DATABASES, "save_pack", "precisions", "reference", "keras")
+_FOR_MEASURING = (*_FOR_MAKING_A_PACK, "source", "peers", "threads", "beat_model", "rhythm_model", "backend")
+
+
+@click.command("bench")
+@click.argument("source", metavar="[DATABASE|PACK]", required=False, type=_PATH)
+@click.option(
+    "--data",
+    type=_PATH,
+    envvar="ECG_EDGE_DATA",
+    metavar="DIR",
+    help="Holds the databases. Default: $ECG_EDGE_DATA.",
+)
+@click.option(
+    "--split",
+    type=click.Choice(["train", "validation", "test", "all", "ds1", "ds2"], case_sensitive=False),
+    help="Default: test where the database has one and --records is not given, else all.",
+)
+@click.option("--records", metavar="A,B", help="Use only these records.")
+@click.option(
+    "--start",
+    type=click.FloatRange(min=0),
+    metavar="SECONDS",
+    help="Not scored in each record. Default: 300.",
+)
+@click.option(
+    "--save-pack", type=_PATH, metavar="PACK", help="Save the reference's run, to replay on a device."
+)
+@click.option(
+    "--precisions/--no-precisions",
+    default=None,
+    help="Also convert the models to every precision that needs no calibration. Default: with --save-pack.",
+)
+@click.option(
+    "--reference/--no-reference",
+    default=None,
+    help="Run the float reference. Default: where it is installed.",
+)
+@click.option(
+    "--keras",
+    type=click.Path(exists=True, file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Holds NAME.keras for each bundle. Default: the checkout's models/, or beside your bundle.",
+)
+@click.option("--peers", is_flag=True, help="Also measure sleepecg, NeuroKit2 and XQRS.")
+@click.option("--threads", type=click.IntRange(1, 256), default=1, help="For each interpreter. Default: 1.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
+@click.option("--save", type=_PATH, metavar="JSON", help="Also write the JSON to a file.")
+@click.option("--report", type=_PATH, metavar="HTML", help="Write a page with plots.")
+@click.option(
+    "--compare", type=_PATH, nargs=2, metavar="A B", help="Compare two saved runs; measure nothing."
+)
+@model_options
+def command(
+    as_json: bool, save: Path | None, report: Path | None, compare: tuple[Path, Path] | None, **given: Any
+) -> None:
+    """Measure accuracy, latency and memory beside the float reference.
+
+    With no argument it runs on a generated signal. On a desktop, give a DATABASE such as mitdb and
+    --save-pack; on the device, give that PACK. Every installed back end runs, unless --backend names one.
+    """
+    from ecg_edge_bench.device.layout import as_text
+    from ecg_edge_bench.device.page import as_page
+
+    read = [*(compare or ()), given["source"], given["beat_model"], given["rhythm_model"]]
+    _check_outputs([save, report, given["save_pack"]], read)
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwinds, and ends a worker
+    try:
+        content, sections, plots = _compare(*compare) if compare else _measure(**given)
+    finally:
+        signal.signal(signal.SIGTERM, previous_handler)
+    text = json.dumps(content, indent=1, allow_nan=False)
+    for path, body in ((save, text + "\n"), (report, as_page("ecg-edge bench", sections, plots))):
+        if path:
+            with atomic_path(path) as scratch:
+                scratch.write_text(body, encoding="utf-8", errors="backslashreplace")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    click.echo(text if as_json else as_text(sections))
+    if failed := content.get("failed"):
+        raise EcgEdgeError(f"{', '.join(failed)} failed: the report says why; --backend picks one that works")
+
+
+Result = tuple[dict[str, Any], list["Section"], dict[str, list[str]]]
+
+
+def _compare(first: Path, second: Path) -> Result:
+    from ecg_edge_bench.device.comparison import comparison, comparison_sections, paired_runs
+    from ecg_edge_bench.device.plots import plots
+    from ecg_edge_bench.device.report import read_report
+
+    _refuse(_FOR_MEASURING, "--compare, which measures nothing")
+    reports = read_report(first), read_report(second)
+    runs = [
+        run | {"name": f"{side}: {run['name']}"}
+        for pair in paired_runs(*reports)
+        for side, run in zip("AB", pair, strict=True)
+    ]
+    drawn = plots(runs)
+    overview = {"overview": drawn["latency"] + drawn["cost"]}
+    return comparison(*reports), list(comparison_sections(*reports)), overview
+
+
+def _measure(
+    source: Path | None,
+    data: Path | None,
+    split: str | None,
+    records: str | None,
+    beat_model: str | None,
+    rhythm_model: str | None,
+    **options: Any,
+) -> Result:
+    from ecg_edge_bench.device.plots import plots
+    from ecg_edge_bench.device.sections import sections
+    from ecg_edge_bench.device.session import Options, run_bench
+
+    chosen: Path | Selection | None = source
+    if source is None:
+        _refuse(_FOR_DATABASES, "the generated signal")
+    elif source.is_file():
+        _refuse(_FOR_MAKING_A_PACK, "a pack, which is replayed as it was made")
+    else:
+        chosen = _select(source, data, split, records)
+    if not math.isfinite(options["start"] or 0):
+        raise InputError(f"--start {options['start']} is not a time: give a number of seconds")
+    if options["reference"] is False:
+        _refuse(["keras", "save_pack", *["precisions"] * bool(options["precisions"])], "--no-reference")
+    elif options["save_pack"]:
+        options |= {"reference": True, "precisions": options["precisions"] is not False}
+    choices = {"beat": beat_model, "rhythm": rhythm_model}
+    report = run_bench(
+        Options(chosen, choices=choices, **options), lambda line: click.echo(printable(line), err=True)
+    )
+    return report, list(sections(report)), plots(report["runs"])
+
+
+def _select(source: Path, data: Path | None, split: str | None, records: str | None) -> "Selection":
+    from ecg_edge_bench.selection import select
+
+    places = [data / source, source] if data else [source]
+    folder = next((place for place in places if place.is_dir()), None)
+    if folder is None:
+        raise InputError(
+            f"cannot find {source}: give a pack, a folder of annotated records, or a database under --data"
+        )
+    names = (records or "").replace(",", " ").split()
+    if records is not None and not names:
+        raise InputError("--records names no record: give names such as 101,106")
+    return select(folder, split=split, only=names)
+
+
+def _refuse(names: Sequence[str], reason: str) -> None:
+    context = click.get_current_context()
+    for parameter in context.command.params:
+        origin = context.get_parameter_source(parameter.name or "")
+        if parameter.name in names and origin == click.core.ParameterSource.COMMANDLINE:
+            shown = "/".join(parameter.opts + parameter.secondary_opts).replace(
+                "source", "a database or pack"
+            )
+            raise InputError(f"{shown} does not go with {reason}: leave it out")
+
+
+def _check_outputs(written: Iterable[Path | None], read: Iterable[Path | str | None]) -> None:
+    """Before minutes of measuring: each output can be written, and replaces no input and no other output."""
+    taken = {os.path.realpath(path) for path in read if path}
+    for path in filter(None, written):
+        real = Path(os.path.realpath(path))
+        if str(real) in taken:
+            raise InputError(f"{path} is given twice, and would be overwritten: choose another name")
+        if str(path) == "-":
+            raise InputError("- is no file name here: give one, or print the run with --json")
+        if real.is_dir() or not os.access(path if path.exists() else real.parent, os.W_OK):
+            raise InputError(f"cannot write {path}: give a file name in a writable folder")
+        taken.add(str(real))

@@ -1,0 +1,166 @@
+"""The portable pack: signals, their labels, the bundles, and the reference's outputs and timings.
+
+It is a zip of JSON files, `.npy` arrays and bundles, with no pickle and no code.
+"""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecg_edge.dsp import denoise, detect_beats
+from ecg_edge.errors import InputError
+from ecg_edge.model_spec import TASKS
+from ecg_edge.rates import check_rate
+from ecg_edge_bench.device.outputs import Output
+from ecg_edge_bench.device.report import LIVE_SECONDS, check_run
+from ecg_edge_bench.device.signals import Signal
+from ecg_edge_bench.references import Reference
+
+FORMAT_VERSION = 1
+REFERENCE_MEMBER = "reference.json"
+MAX_SAMPLES = 1 << 25
+"""In one signal: 25 hours at 360 Hz."""
+
+_CONTENTS = "pack.json"
+_MAX_MEMBER_BYTES = 8 * MAX_SAMPLES + 1024
+_LAYOUTS = {  # NumPy's kind, and the shape after the first axis
+    **dict.fromkeys(("samples", "beat_times", "times", "probabilities"), ("f", ())),
+    **dict.fromkeys(("beat_labels", "labels", "rhythms"), ("U", ())),
+    **dict.fromkeys(("af", "flutter", "vf", "episodes"), ("f", (2,))),
+}
+_TRUTH = ("beat_times", "beat_labels", "af", "flutter", "vf")
+
+
+def core_digest(signal: Signal) -> str:
+    """A checksum of all that the fixed-point core makes of the signal."""
+    denoised = np.nan_to_num(denoise(signal.samples, signal.sampling_rate))
+    times = detect_beats(signal.samples, signal.sampling_rate)
+    return hashlib.sha256(denoised.tobytes() + times.tobytes()).hexdigest()
+
+
+def _write_array(archive: zipfile.ZipFile, name: str, array: np.ndarray) -> None:
+    with archive.open(f"{name}.npy", "w") as member:
+        np.save(member, array, allow_pickle=False)
+
+
+def write_outputs(archive: zipfile.ZipFile, run: str, outputs: Sequence[Output]) -> None:
+    for index, output in enumerate(outputs):
+        for name, array in vars(output).items():
+            _write_array(archive, f"{index}/{run}/{name}", array)
+
+
+def write_signal(archive: zipfile.ZipFile, index: int, signal: Signal) -> dict[str, Any]:
+    """Returns the signal's entry for the contents."""
+    if len(signal.samples) > MAX_SAMPLES:
+        raise InputError(f"{signal.name} has over {MAX_SAMPLES} samples: choose shorter --records")
+    _write_array(archive, f"{index}/samples", signal.samples)
+    if index == 0:  # kept apart, so that the live pass's memory does not hold a whole record
+        _write_array(archive, "live/samples", signal.samples[: round(LIVE_SECONDS * signal.sampling_rate)])
+    for name in _TRUTH:
+        _write_array(archive, f"{index}/{name}", getattr(signal.truth, name))
+    return {
+        "name": signal.name,
+        "sampling_rate": signal.sampling_rate,
+        "seconds": signal.duration,
+        "has_rhythms": signal.truth.has_rhythms,
+        "core_digest": core_digest(signal),
+    }
+
+
+def write_contents(archive: zipfile.ZipFile, contents: dict[str, Any]) -> None:
+    archive.writestr(_CONTENTS, json.dumps({"format_version": FORMAT_VERSION, **contents}, allow_nan=False))
+
+
+class Archive:
+    """Reads the members of a pack, or of a worker's result, one at a time."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Whatever goes wrong inside is the file's fault."""
+        try:
+            yield
+        except Exception as error:  # zipfile, zlib, json and NumPy share no narrower base
+            if isinstance(error, InputError) and str(self.path) in str(error):
+                raise
+            cause = " ".join(str(error).split())[:150]
+            raise InputError(
+                f"{self.path} is not a usable pack ({cause}): copy it again, or make one with --save-pack"
+            ) from error
+
+    def read(self, name: str) -> bytes:
+        with self.checking(), zipfile.ZipFile(self.path) as archive:
+            if archive.getinfo(name).file_size > _MAX_MEMBER_BYTES:
+                raise ValueError(f"{name} is too large")
+            return archive.read(name)
+
+    def contents(self) -> dict[str, Any]:
+        text = self.read(_CONTENTS)
+        with self.checking():
+            contents = json.loads(text)
+            known = contents["format_version"] == FORMAT_VERSION
+        if not known:
+            raise InputError(
+                f"{self.path} comes from another version of ecg-edge: make it again with this one"
+            )
+        return contents
+
+    def array(self, folder: str, name: str) -> np.ndarray:
+        content = self.read(f"{folder}/{name}.npy")
+        with self.checking():
+            array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+            if not array.ndim or (array.dtype.kind, array.shape[1:]) != _LAYOUTS[name]:
+                raise ValueError(f"{name} has the wrong type or shape")
+        return array
+
+    def outputs(self, run: str, count: int) -> list[Output]:
+        return [
+            Output(*(self.array(f"{index}/{run}", field.name) for field in fields(Output)))
+            for index in range(count)
+        ]
+
+
+class Pack(Archive):
+    """`bundles` holds sets of models, each mapping a task to a member; `reference` is its run, or None."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        contents = self.contents()
+        with self.checking():
+            self.title, self.start = str(contents["title"]), float(contents["start"])
+            self.entries: list[dict[str, Any]] = [
+                {
+                    "name": str(entry["name"]),
+                    "sampling_rate": check_rate(entry["sampling_rate"]),
+                    "seconds": float(entry["seconds"]),
+                    "has_rhythms": bool(entry["has_rhythms"]),
+                    "core_digest": str(entry["core_digest"]),
+                }
+                for entry in contents["signals"]
+            ]
+            self.bundles = [{task: str(each[task]) for task in TASKS} for each in contents["bundles"]]
+            with zipfile.ZipFile(path) as archive:
+                referenced = REFERENCE_MEMBER in archive.namelist()
+            self.reference = check_run(json.loads(self.read(REFERENCE_MEMBER))) if referenced else None
+            if not self.entries or not self.bundles:
+                raise ValueError("it holds no signal or no model")
+
+    def truth(self, index: int) -> Reference:
+        arrays = {name: self.array(str(index), name) for name in _TRUTH}
+        return Reference(**arrays, has_rhythms=self.entries[index]["has_rhythms"])
+
+    def signal(self, index: int) -> Signal:
+        entry = self.entries[index]
+        return Signal(
+            entry["name"], self.array(str(index), "samples"), entry["sampling_rate"], self.truth(index)
+        )

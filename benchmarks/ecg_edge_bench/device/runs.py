@@ -1,0 +1,130 @@
+"""The device's part: replaying a pack through each back end and precision, and scoring it all."""
+
+import hashlib
+import statistics
+from collections.abc import Callable
+from datetime import datetime, timezone
+from pathlib import Path
+from typing import Any
+
+from ecg_edge.errors import EcgEdgeError
+from ecg_edge_bench.device import hardware
+from ecg_edge_bench.device.child import run_worker
+from ecg_edge_bench.device.model_sets import ModelSet
+from ecg_edge_bench.device.outputs import Measures, Output, accuracy, agreement
+from ecg_edge_bench.device.pack import Archive, Pack, core_digest
+from ecg_edge_bench.device.report import FORMAT, Report, Run
+
+_STARTS = 3
+_LOSSES = ("qrs_f1", "v_f1", "s_f1", "af_f1")
+
+
+def measure_run(job: dict[str, Any], *, starts: int) -> Run:
+    """The start-up time is the median of `starts`."""
+    before = hardware.temperature()
+    startups = [run_worker(job | {"startup_only": True})["startup"] for _ in range(starts - 1)]
+    answer = run_worker(job)
+    conditions = {"celsius_before": before, "celsius_after": hardware.temperature()}
+    return {
+        "name": answer["backend"],
+        "accelerator": answer["accelerator"],
+        "threads": job["threads"],
+        "throttling": hardware.throttling(),
+        "hardware": hardware.describe_hardware(),
+        "measures": answer["measures"]
+        | conditions
+        | {"startup": statistics.median([*startups, answer["startup"]])},
+    }
+
+
+def unpack_sets(pack: Pack, scratch: Path) -> list[ModelSet]:
+    sets = []
+    for number, members in enumerate(pack.bundles):
+        paths = {task: scratch / f"pack-{number}-{task}.ecgm" for task in members}
+        for task, member in members.items():
+            paths[task].write_bytes(pack.read(member))
+        with pack.checking():
+            sets.append(ModelSet.of(paths))
+    return sets
+
+
+class _Scorer:
+    """Sets outputs against the annotations and against the pack's two float runs."""
+
+    def __init__(self, pack: Pack) -> None:
+        count = len(pack.entries)
+        self._truths, self._start = [pack.truth(index) for index in range(count)], pack.start
+        self._outputs = {run: pack.outputs(run, count) for run in ("float", "core") if pack.reference}
+        with pack.checking():
+            self.accuracies = {run: self._accuracy(each) for run, each in self._outputs.items()}
+            self.fixed_point = self._loss("float", self._outputs["core"]) if pack.reference else {}
+
+    def _accuracy(self, outputs: list[Output]) -> Measures:
+        return accuracy(self._truths, outputs, self._start)
+
+    def _loss(self, run: str, outputs: list[Output]) -> Measures:
+        """What `outputs` have lost since the float run `run`, and how far they agree with the reference."""
+        before, after, shares = (
+            self.accuracies[run],
+            self._accuracy(outputs),
+            agreement(self._outputs[run], outputs),
+        )
+        pairs = {key: (before[key], after[key]) for key in _LOSSES}
+        pairs |= {key.replace("agreement", "labels"): (1.0, share) for key, share in shares.items()}
+        losses = {f"{key}_loss": None if a is None or b is None else a - b for key, (a, b) in pairs.items()}
+        return after | losses | agreement(self._outputs["float"], outputs)
+
+    def device(self, outputs: list[Output]) -> Measures:
+        return self._loss("core", outputs) if self._outputs else self._accuracy(outputs)
+
+
+def replay_pack(
+    pack: Pack,
+    configurations: list[tuple[str, ModelSet]],
+    threads: int,
+    scratch: Path,
+    progress: Callable[[str], None],
+) -> Report:
+    """A configuration that fails is listed under "failed", and the others still run."""
+    scorer, runs, failed = _Scorer(pack), list[Run](), dict[str, str]()
+    differing = [
+        e["name"] for i, e in enumerate(pack.entries) if core_digest(pack.signal(i)) != e["core_digest"]
+    ]
+    if reference := pack.reference:
+        measures = dict(reference["measures"])
+        fixed = scorer.fixed_point | {"core_decibels": measures.pop("core_decibels", None)}
+        runs.append(reference | {"measures": measures | scorer.accuracies["float"]})
+        runs.append(reference | {"name": "fixed point, Keras", "measures": fixed})
+    errors = []
+    for backend, models in configurations:
+        progress(f"measuring {(name := f'{backend} {models.precision}')}")
+        result = Archive(scratch / "device.zip")
+        job = {"pack": pack.path, "outputs": result.path, "bundles": models.paths, "backend": backend}
+        try:
+            run = measure_run(job | {"threads": threads}, starts=_STARTS)
+        except EcgEdgeError as error:
+            failed[name] = str(error)
+            errors.append(error)
+            continue
+        run["name"] += f" {models.precision}"
+        run["measures"] |= scorer.device(result.outputs("core", len(pack.entries)))
+        run["measures"]["model_kilobytes"] = models.size / 1e3
+        runs.append(run)
+    if len(errors) == len(configurations):
+        raise errors[0]
+    identity = [pack.start, *((entry["name"], entry["seconds"]) for entry in pack.entries)]
+    return {
+        "format": FORMAT,
+        "date": datetime.now(timezone.utc).isoformat(timespec="seconds"),
+        "signals": {
+            "title": pack.title,
+            "records": [entry["name"] for entry in pack.entries],
+            "seconds": sum(entry["seconds"] for entry in pack.entries),
+            "start": pack.start,
+            "digest": hashlib.sha256(repr(identity).encode()).hexdigest(),
+        },
+        "core_differs_on": differing,
+        "runs": runs,
+        "failed": failed,
+        "notes": [],
+    }

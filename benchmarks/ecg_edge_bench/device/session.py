@@ -1,0 +1,119 @@
+"""One `ecg-edge bench`, from the options to the report."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ecg_edge.atomic import atomic_path
+from ecg_edge.bundle import read_bundle
+from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge_bench.beat_scores import LEARNING_SECONDS
+from ecg_edge_bench.device import making
+from ecg_edge_bench.device.model_sets import Choices, ModelSet, chosen_sets, configurations, find_keras
+from ecg_edge_bench.device.pack import Pack
+from ecg_edge_bench.device.report import Report
+from ecg_edge_bench.device.runs import replay_pack, unpack_sets
+from ecg_edge_bench.device.signals import Signal, generated_signal, recorded_signal
+from ecg_edge_bench.selection import Selection, trained_on
+from ecg_edge_bench.speed.peers import check_peers_installed, measure_peers
+
+_NAMED_RECORDS = 8
+
+
+@dataclass(frozen=True)
+class Options:
+    """`source` is a pack's path, a database's records, or None for the generated signal.
+
+    With `reference` None, the reference runs if it can.
+    """
+
+    source: Path | Selection | None = None
+    start: float | None = None
+    choices: Choices = field(default_factory=dict)
+    backend: str | None = None
+    threads: int = 1
+    keras: Path | None = None
+    reference: bool | None = None
+    precisions: bool = False
+    save_pack: Path | None = None
+    peers: bool = False
+
+
+def run_bench(options: Options, progress: Callable[[str], None]) -> Report:
+    if options.peers:
+        check_peers_installed()
+    with tempfile.TemporaryDirectory(prefix="ecg-edge-") as name:
+        scratch, notes = Path(name), list[str]()
+        if isinstance(options.source, Path):
+            pack = Pack(options.source.absolute())
+            chosen = any(options.choices.values())
+            sets = chosen_sets(options.choices) if chosen else unpack_sets(pack, scratch)
+            if chosen and pack.reference:
+                notes.append(
+                    "The models are not the pack's, so their loss is not that of quantisation alone."
+                )
+        else:
+            pack, sets = _make_pack(options, scratch, notes, progress)
+        report = replay_pack(pack, configurations(sets, options.backend), options.threads, scratch, progress)
+        report["notes"] += notes
+        if options.peers:
+            signals = (pack.signal(index) for index in range(len(pack.entries)))
+            report["peers"] = measure_peers(signals, len(pack.entries), pack.start, progress)
+    return report
+
+
+def _float_models(options: Options, notes: list[str]) -> dict[str, Path] | None:
+    if options.reference is False:
+        return None
+    try:
+        making.check_reference_installed()
+        return find_keras(options.choices, options.keras)
+    except EcgEdgeError as error:
+        if options.reference or options.precisions or options.keras:
+            raise
+        notes.append(
+            f"No reference ran, since {error}. Or replay a pack that a desktop made with --save-pack."
+        )
+        return None
+
+
+def _title(selection: Selection, models: ModelSet) -> str:
+    if selection.labels:
+        raise InputError(f"{selection.database} has no beat annotations: choose a database such as mitdb")
+    specs = [read_bundle(path).manifest.spec for path in models.paths.values()]
+    seen = {name for names in trained_on(selection, specs).values() for name in names}
+    title = selection.database + f", split {selection.split}" * (selection.split != "all")
+    if len(selection.records) <= _NAMED_RECORDS:
+        title += f", records {' '.join(record.name for record in selection.records)}"
+    return title + f", of which {len(seen)} fed training or validation" * bool(seen)
+
+
+def _make_pack(
+    options: Options, scratch: Path, notes: list[str], progress: Callable[[str], None]
+) -> tuple[Pack, list[ModelSet]]:
+    sets, keras = chosen_sets(options.choices), _float_models(options, notes)
+    signals: Iterable[Signal]
+    if isinstance(selection := options.source, Selection):
+        title, start = _title(selection, sets[0]), LEARNING_SECONDS
+        signals = map(recorded_signal, selection.records)
+    else:
+        title, start = "a generated signal, whose accuracy says nothing of patients", 0.0
+        signals = [generated_signal()]
+    if keras and options.precisions:
+        sets += making.other_precisions(sets, keras, scratch, progress)
+    configurations(sets, options.backend)  # refuses a wrong back end before the long work
+    path = scratch / "pack.zip"
+    making.write_pack(path, title, signals, start if options.start is None else options.start, sets)
+    if keras:
+        progress("measuring the float reference")
+        making.add_reference(path, sets[0], keras, options.threads, scratch)
+    if options.save_pack:
+        with (
+            atomic_path(options.save_pack) as destination,
+            destination.open("wb") as file,
+            path.open("rb") as made,
+        ):
+            shutil.copyfileobj(made, file)
+    return Pack(path), sets

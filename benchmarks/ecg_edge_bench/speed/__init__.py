@@ -1,0 +1,1 @@
+"""ecg-edge beside other libraries, and its speed targets. See docs/benchmarks.md."""

@@ -1,0 +1,83 @@
+"""The tables of docs/benchmarks.md, made from stored results."""
+
+import json
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ecg_edge.errors import InputError
+from ecg_edge_bench.device.layout import as_markdown
+from ecg_edge_bench.device.sections import (
+    Section,
+    figure,
+    hardware_text,
+    peer_section,
+    sections,
+    versions_text,
+)
+
+_VERDICTS = {True: "met", False: "**missed**", None: ""}
+_BLOCK = re.compile(r"(<!-- results: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def target_section(ratios: list[dict[str, Any]]) -> Section:
+    rows = [
+        [
+            each["measure"],
+            each["on"],
+            f"{figure(each['first'])} / {figure(each['second'])} {each['unit']}",
+            figure(each["value"]),
+            "{} {:g}".format(*each["target"]) if each["target"] else "",
+            _VERDICTS[each["met"]],
+        ]
+        for each in ratios
+    ]
+    return Section(
+        "targets", "Targets", [], [["Ratio", "On", "Figures", "Value", "Target", ""], *rows], words=2
+    )
+
+
+def _accuracy_section(accuracy: dict[str, Any]) -> Section:
+    rows = [
+        [
+            each["measure"],
+            each["on"],
+            "-" if each["value"] is None else f"{each['value']:.4g}",
+            (each["target"] or "").replace(">=", "≥").replace("<=", "≤"),
+            _VERDICTS[each["met"]],
+        ]
+        for each in accuracy["targets"]
+    ]
+    return Section("models", "", [], [["Measure", "On", "Value", "Target", ""], *rows], words=2)
+
+
+def stored_sections(folder: Path) -> dict[str, Section]:
+    stored = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in folder.glob("*.json")}
+    found = [Section("models", "", ["No run is stored."])]
+    if accuracy := stored.get("accuracy"):
+        found.append(_accuracy_section(accuracy))
+    if speed := stored.get("speed"):
+        hardware, peers = speed["hardware"], peer_section(speed["peers"])
+        found += [
+            Section("hardware", "", [f"{hardware_text(hardware)}. Versions: {versions_text(hardware)}."]),
+            target_section(speed["targets"]),
+            replace(
+                peers, notes=[f"On {speed['signals']}, scored from {speed['start']:g} s. {peers.notes[0]}"]
+            ),
+        ]
+    if device := stored.get("device"):
+        found += sections(device)
+    return {section.key: section for section in found}
+
+
+def filled(page: str, folder: Path) -> str:
+    """The page with each block from `<!-- results: KEY -->` to `<!-- end -->` made anew."""
+    tables = stored_sections(folder)
+
+    def block(match: re.Match[str]) -> str:
+        if match[2] not in tables:
+            raise InputError(f"{folder} has no result for the table {match[2]!r}: run benchmarks/speed.py")
+        return f"{match[1]}{as_markdown(tables[match[2]])}\n{match[3]}"
+
+    return _BLOCK.sub(block, page)

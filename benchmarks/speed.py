@@ -1,0 +1,116 @@
+"""The speed targets, the peers, and the device path beside the float reference, on mitdb.
+
+\b
+python benchmarks/speed.py                # all of it; rewrites results/ and docs/benchmarks.md
+python benchmarks/speed.py --floor        # only: is detect_beats faster than sleepecg? For CI
+python benchmarks/speed.py --only sleepecg --records 101,203   # one part; stores nothing
+python benchmarks/speed.py --docs         # only rewrites the page from results/
+
+The exit status is 1 if a target was missed.
+"""
+
+import json
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ecg_edge.atomic import atomic_path
+from ecg_edge.errors import EcgEdgeError
+from ecg_edge_bench.beat_scores import LEARNING_SECONDS
+from ecg_edge_bench.device.hardware import describe_hardware
+from ecg_edge_bench.device.layout import as_text
+from ecg_edge_bench.device.sections import peer_section, sections
+from ecg_edge_bench.device.session import Options, run_bench
+from ecg_edge_bench.device.signals import recorded_signal
+from ecg_edge_bench.selection import select
+from ecg_edge_bench.speed.peers import check_peers_installed, measure_peers
+from ecg_edge_bench.speed.tables import filled, target_section
+from ecg_edge_bench.speed.targets import TARGETS, against_sleepecg
+from ecg_edge_bench.speed.timing import one_core
+
+RESULTS = Path(__file__).parent / "results"
+PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+PARTS = ("peers", *TARGETS, "device")
+FLOOR_RECORDS = ("101", "108", "203", "208")  # of DS1: clean, noisy, irregular and ectopic
+
+progress = partial(click.echo, err=True)
+
+
+def write(path: Path, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def rewrite_page() -> None:
+    write(PAGE, filled(PAGE.read_text(encoding="utf-8"), RESULTS))
+
+
+def check_floor(mitdb: Path, names: list[str]) -> bool:
+    signals = list(map(recorded_signal, select(mitdb, only=names or FLOOR_RECORDS).records))
+    with one_core():
+        floor = next(against_sleepecg(signals))
+    click.echo(as_text([target_section([floor.to_dict()])]))
+    return bool(floor.met)
+
+
+def measure(mitdb: Path, names: list[str], parts: tuple[str, ...]) -> dict[str, Any]:
+    """Results by file name. Times are taken on all records, the device run on DS2."""
+    signals = list(map(recorded_signal, select(mitdb, split="all", only=names).records))
+    speed: dict[str, Any] = {
+        "hardware": describe_hardware(),
+        "signals": f"mitdb records {', '.join(names)}" if names else "all of mitdb",
+        "start": LEARNING_SECONDS,
+        "targets": [],
+    }
+    results = {"speed": speed}
+    if "peers" in parts:
+        speed["peers"] = measure_peers(signals, len(signals), LEARNING_SECONDS, progress)
+        click.echo(as_text([peer_section(speed["peers"])]) + "\n")
+    with one_core():
+        for name in filter(parts.__contains__, TARGETS):
+            progress(f"measuring the target {name}")
+            speed["targets"] += [ratio.to_dict() for ratio in TARGETS[name](signals)]
+    if speed["targets"]:
+        click.echo(as_text([target_section(speed["targets"])]) + "\n")
+    if "device" in parts:
+        records = select(mitdb, split=None if names else "ds2", only=names)
+        results["device"] = run_bench(Options(records, reference=True, precisions=True), progress)
+        click.echo(as_text(sections(results["device"])))
+    return results
+
+
+@click.command(help=__doc__)
+@click.option("--data", type=click.Path(path_type=Path), envvar="ECG_EDGE_DATA", default=".")
+@click.option("--only", type=click.Choice(PARTS), multiple=True, help="Run just this part; may be repeated.")
+@click.option("--records", default="", metavar="A,B", help="Use only these records.")
+@click.option("--store", is_flag=True, help="Store a run on --records too.")
+@click.option("--floor", is_flag=True)
+@click.option("--docs", is_flag=True)
+def main(data: Path, only: tuple[str, ...], records: str, store: bool, floor: bool, docs: bool) -> None:
+    if store and only:
+        raise click.UsageError("a stored run has every part: leave out --only or --store")
+    if docs:
+        rewrite_page()
+        return
+    check_peers_installed()
+    names = records.replace(",", " ").split()
+    if floor:
+        sys.exit(not check_floor(data / "mitdb", names))
+    results = measure(data / "mitdb", names, only or PARTS)
+    if store or not (only or names):
+        for name, content in results.items():
+            write(RESULTS / f"{name}.json", json.dumps(content, indent=1, allow_nan=False) + "\n")
+        rewrite_page()
+    missed = any(each["met"] is False for each in results["speed"]["targets"])
+    sys.exit(missed or bool(results.get("device", {}).get("failed")))
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except EcgEdgeError as error:
+        click.echo(f"error: {error}", err=True)
+        sys.exit(error.exit_status)
