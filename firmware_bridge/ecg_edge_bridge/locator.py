@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Literal
 
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge_bridge.detection import Detected, Detector, NotDetected, Request, bauds_to_try
@@ -43,7 +44,7 @@ class Locator:
         else:
             self._device = self._only_ecg_port()
             self._name = self._device.name
-        port, detected = self._attach(self._name, self._device, announce=True)
+        port, detected = self._attach(self._name, self._device, attempt="first")
         self._request = replace(self._request, protocol=detected.protocol)
         return port, detected
 
@@ -55,10 +56,10 @@ class Locator:
             same = [port for port in twins if port.socket == self._device.socket] or twins
             if len(same) != 1:
                 raise NotDetected("the board is not plugged in")
-            return self._attach(same[0].name, same[0])
+            return self._attach(same[0].name, same[0], attempt="again")
         if self._was_virtual and _link_identity(self._name) == self._link_identity:
             raise NotDetected(f"{self._name} still points to the pseudo-terminal that closed")
-        return self._attach(self._name, None)
+        return self._attach(self._name, None, attempt="again")
 
     def wait_on(self, port: Port) -> Detected:
         """Wait on an open port for the stream to start again, or raise PortClosed."""
@@ -78,14 +79,19 @@ class Locator:
             return [] if self._request.port == STANDARD_INPUT else list(usable_decoders()[0])
         return [device.handshake] if device and device.handshake else []
 
-    def _attach(self, name: str, device: UsbPort | None, *, announce: bool = False) -> tuple[Port, Detected]:
+    def _attach(
+        self, name: str, device: UsbPort | None, attempt: Literal["survey", "first", "again"]
+    ) -> tuple[Port, Detected]:
         port = open_port(name, bauds_to_try(self._request, self._baud)[0])
-        if announce:
+        if attempt == "first":
             self._note(f"listening to {port.name}")
         self._was_virtual = port.is_virtual
         self._link_identity = _link_identity(name)
         try:
-            detected = Detector(port, self._request, self._handshakes(device), self._idle).run()
+            if attempt == "again" and port.is_virtual:
+                detected = self.wait_on(port)
+            else:
+                detected = Detector(port, self._request, self._handshakes(device), self._idle).run()
         except BaseException as error:
             port.close()
             if isinstance(error, PortClosed):
@@ -107,7 +113,7 @@ class Locator:
         for device in present:
             self._note(f"trying {device.name} ({device.description})")
             try:
-                port, detected = self._attach(device.name, device)
+                port, detected = self._attach(device.name, device, attempt="survey")
             except EcgEdgeError as error:
                 reasons.append(str(error).partition(": ")[0])
                 continue

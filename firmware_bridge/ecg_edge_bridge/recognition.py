@@ -19,7 +19,10 @@ def recognise(data: bytes, decoders: Mapping[str, type[Decoder]]) -> str | None:
 
 
 def _share(window: bytes, decoder: Decoder) -> float:
-    samples = sum(len(block.samples) for block in decoder.feed(window))
+    try:
+        samples = sum(len(block.samples) for block in decoder.feed(window))
+    except Exception:  # an installed decoder that chokes on another device's bytes must not hide that device
+        return 0.0
     return 1 - decoder.discarded / len(window) if samples >= _MIN_SAMPLES else 0.0
 
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_array_equal
 
 import wire_frames as wire
 from ecg_edge.errors import EcgEdgeError
+from ecg_edge_bridge import detection
+from ecg_edge_bridge.locator import Locator
 from virtual_boards import Board, Collector, playing, sinus, wait_until
 
 
@@ -49,9 +51,22 @@ def test_a_board_is_found_under_a_new_name_and_its_twin_is_not_taken(usb_bus):
     assert not (link.samples[-200:] == 7).any()
 
 
-def test_attempts_to_reconnect_back_off(tmp_path, monkeypatch):
-    from ecg_edge_bridge.locator import Locator
+def test_a_board_that_returns_silent_is_waited_for(tmp_path, monkeypatch):
+    monkeypatch.setattr(detection, "_BOOT_SECONDS", 0.1)
+    with Board() as again:
+        with playing(sinus(5), link=tmp_path / "board"):
+            link = Collector(tmp_path / "board", sampling_rate=360)
+            wait_until(lambda: link.said("still trying"))
+        monkeypatch.setattr(detection, "_PATIENCE_SECONDS", 0.1)
+        (tmp_path / "new").symlink_to(again.path)
+        (tmp_path / "new").replace(tmp_path / "board")
+        time.sleep(2)
+        again.write(wire.stream(wire.text, wire.wave(200)))
+        wait_until(lambda: np.isfinite(link.samples).sum() == 2000)
+        link.stop()
 
+
+def test_attempts_to_reconnect_back_off(tmp_path, monkeypatch):
     attempts, reconnect = [], Locator.reconnect
     monkeypatch.setattr(
         Locator, "reconnect", lambda *a, **k: attempts.append(time.monotonic()) or reconnect(*a, **k)

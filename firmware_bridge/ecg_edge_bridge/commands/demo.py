@@ -54,10 +54,8 @@ def command(
         from ecg_edge_bridge.simulator import Simulator
 
         add_outputs(monitor, jsonl, web, web_token, "Demo", simulated=True)
-        monitor.note("This signal is simulated: sinus rhythm, ventricular beats, a lead coming off, then AF.")
-        monitor.note(
-            f"It plays at {speed:g}x real time through a virtual port. The labels come from the models."
-        )
+        monitor.note("This signal is simulated: sinus rhythm, ventricular beats, lead-off, then AF.")
+        monitor.note(f"It plays at {speed:g}x real time. The labels come from the models.")
         scenes = (generated_scene(CORE_RATE, seed) for seed in (itertools.count() if loop else [0]))
         simulator = Simulator(scenes, CORE_RATE, encoder, speed=speed)
         player = threading.Thread(target=simulator.play, daemon=True)

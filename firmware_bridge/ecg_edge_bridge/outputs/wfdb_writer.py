@@ -89,7 +89,7 @@ class WfdbWriter:
         self._settled, self._settled_size = b"", start + len(self._settled)
 
     def sync(self) -> None:
-        """Start to put the files on the disk. An SD card can take seconds, which writing must not wait for."""
+        """Start to put the files on the disk; writing must not wait the seconds that an SD card can take."""
         if not (self._syncing and self._syncing.is_alive()):
             copies = [os.dup(file) for file in self._files.values()]
             self._syncing = threading.Thread(target=_sync_and_close, args=[copies], daemon=True)
