@@ -95,7 +95,9 @@ def build(name):
     networks = {
         "two-inputs": two_inputs,
         "rnn-15": lambda: chain((15, 8), layers.Bidirectional(layers.SimpleRNN(8))),
-        "gru-250": lambda: chain((250, 1), layers.GRU(16, bias_initializer="normal")),
+        "gru-250": lambda: chain(
+            (250, 1), layers.GRU(16, bias_initializer="normal", dropout=0.2, recurrent_dropout=0.2)
+        ),
         "lstm-attention-500": lambda: chain(
             (500, 1), layers.Bidirectional(layers.LSTM(8, return_sequences=True)), attention
         ),

@@ -1,4 +1,4 @@
-"""Running code under tflite-runtime 2.14 and NumPy 1, in the environment that ECG_EDGE_LEGACY_PYTHON names."""
+"""Running code under tflite-runtime 2.14 and NumPy 1, with the Python that ECG_EDGE_LEGACY_PYTHON names."""
 
 import os
 import pickle

@@ -10,9 +10,11 @@ ACTIVATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "tanh": np.tanh,
     "sigmoid": lambda values: 0.5 + 0.5 * np.tanh(0.5 * values),
     "relu": lambda values: np.maximum(values, 0),
-    "hard_sigmoid": lambda values: np.clip(values + 3, 0, 6) / 6,
+    "hard_sigmoid": lambda values: np.clip(values / 6 + 0.5, 0, 1),
+    "keras_2_hard_sigmoid": lambda values: np.clip(values / 5 + 0.5, 0, 1),
     "linear": lambda values: values,
 }
+HARD_SIGMOID_SLOPES = {"hard_sigmoid": 1 / 6, "keras_2_hard_sigmoid": 1 / 5}
 KINDS = {1: "RNN", 3: "GRU", 4: "LSTM"}
 """By the number of gates."""
 
@@ -88,16 +90,22 @@ class Cell:
 
 
 class NumpyArithmetic:
-    """Runs cells in float, and keeps the largest magnitude of each named result in `peaks`."""
+    """Runs cells in float.
+
+    By name, `peaks` keeps each result's largest magnitude and `moments` each dense input's second moments.
+    """
 
     def __init__(self) -> None:
         self.peaks: dict[str, float] = {}
+        self.moments: dict[str, np.ndarray] = {}
 
     def _note(self, name: str, values: np.ndarray) -> np.ndarray:
         self.peaks[name] = max(self.peaks.get(name, 0.0), float(np.abs(values).max()))
         return values
 
     def dense(self, name: str, values: Any, kernel: np.ndarray, bias: np.ndarray | None) -> Any:
+        exact = values.astype(np.float64)
+        self.moments[name] = self.moments.get(name, 0) + exact.T @ exact
         return self._note(name, values @ kernel if bias is None else values @ kernel + bias)
 
     def combine(self, name: str, kind: str, left: Any, right: Any) -> Any:

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.python.framework.convert_to_constants import convert_variables_to_constants_v2
+from tensorflow.python.framework import convert_to_constants
 
-from ecg_edge_convert.cells import ACTIVATIONS, KINDS, Cell, NumpyArithmetic
+from ecg_edge_convert.cells import ACTIVATIONS, HARD_SIGMOID_SLOPES, KINDS, Cell, NumpyArithmetic
 from ecg_edge_convert.loading import Source
 
 _LOOP_OPS = ("While", "StatelessWhile")
@@ -48,6 +48,7 @@ class _Gap:
     loop: Loop
     source: str
     stack: str
+    """The stacked outputs; where nothing reads those, the same tensor as `final_state`."""
     stacked_steps: int
     final_state: str
 
@@ -57,17 +58,9 @@ def cut_graph(source: Source, probe: Sequence[np.ndarray], *, loops_fix_batch: b
 
     With `loops_fix_batch`, a loop that remains fixes the batch at one, as the stock TFLite converter needs.
     """
-    frozen = convert_variables_to_constants_v2(
-        source.trace([values.shape[1:] for values in probe]),
-        lower_control_flow=False,
-        aggressive_inlining=True,
-    )
-    definition = frozen.graph.as_graph_def()
-    for node in definition.node:  # they order variable reads, and would keep the loops alive
-        node.input[:] = [name for name in node.input if not name.startswith("^")]
-    input_names, output = [tensor.name for tensor in frozen.inputs], frozen.outputs[0]
-    kept = [tensor.op.name for tensor in (*frozen.inputs, output)]
-    definition = tf.compat.v1.graph_util.extract_sub_graph(definition, kept)
+    traced = source.trace([values.shape[1:] for values in probe])
+    input_names, output = [tensor.name for tensor in traced.inputs[: len(probe)]], traced.outputs[0]
+    definition = _frozen_definition(traced, [*input_names, output.name])
     rows = np.arange(_PROBE_ROWS if source.open_batch else 1) % len(probe[0])
     gaps = _find_gaps(
         definition, {name: values[rows] for name, values in zip(input_names, probe, strict=True)}
@@ -97,6 +90,21 @@ def cut_graph(source: Source, probe: Sequence[np.ndarray], *, loops_fix_batch: b
 
     function = rebuild(None if open_batch else 1)
     return CutGraph(function, [gap.loop for gap in gaps], source.input_names, open_batch, uncut)
+
+
+def _frozen_definition(traced: Any, kept: Sequence[str]) -> Any:
+    """The graph with constants for variables, and only what the `kept` tensors need.
+
+    These are the two steps of `convert_variables_to_constants_v2`. Its third, importing the result, fails on
+    a recurrent layer with dropout, which assigns to its seed even at inference; here that is pruned first.
+    """
+    data = convert_to_constants._FunctionConverterDataInEager(
+        traced, lower_control_flow=False, aggressive_inlining=True
+    )
+    definition, _ = convert_to_constants._replace_variables_by_constants(data)
+    for node in definition.node:  # control inputs order variable reads, and would keep the loops alive
+        node.input[:] = [name for name in node.input if not name.startswith("^")]
+    return tf.compat.v1.graph_util.extract_sub_graph(definition, [name.partition(":")[0] for name in kept])
 
 
 def _scope(name: str) -> str:
@@ -143,12 +151,14 @@ def _recognise(op: Any, session: Any, feed: dict[str, np.ndarray]) -> _Gap | Non
     stacks = list(_consumers(op.outputs[lists[0]]))
     floats = [i for i, tensor in enumerate(op.inputs) if tensor.dtype == tf.float32]
     states = [i for i in floats if i < lists[1]]
-    if [stack.type for stack in stacks] != ["TensorListStack"] or not states:
+    if [stack.type for stack in stacks] not in (["TensorListStack"], []) or not states:
         return None
     if any(op.outputs[i].consumers() for i in states[1:]):
         return None  # an LSTM's memory is read afterwards
-    source, stack = _producer(op.inputs[lists[1]]).inputs[0], stacks[0].outputs[0]
-    sequence, outputs, *values = session.run([source, stack, *(op.inputs[i] for i in floats)], feed)
+    source, final = _producer(op.inputs[lists[1]]).inputs[0], op.outputs[states[0]]
+    result = stacks[0].outputs[0] if stacks else final
+    sequence, outputs, *values = session.run([source, result, *(op.inputs[i] for i in floats)], feed)
+    outputs = outputs if stacks else outputs[None]
     if sequence.ndim != 3 or outputs.ndim != 3 or any(state.any() for state in values[: len(states)]):
         return None
 
@@ -162,12 +172,12 @@ def _recognise(op: Any, session: Any, feed: dict[str, np.ndarray]) -> _Gap | Non
     if cell is None or len(cell.state_names) != len(states):
         return None
     loop = Loop(_scope(op.name), cell, len(sequence))
-    return _Gap(loop, source.name, stack.name, len(outputs), op.outputs[states[0]].name)
+    return _Gap(loop, source.name, result.name, len(outputs), final.name)
 
 
 def _candidate_cells(weights: list[np.ndarray], *, features: int, units: int) -> Iterator[Cell]:
     """Every cell that these weights could make, the usual ones first."""
-    settings = product(("sigmoid", "hard_sigmoid"), ACTIVATIONS)
+    settings = product(("sigmoid", *HARD_SIGMOID_SLOPES), ACTIVATIONS)
     if len(weights) not in (2, 3):
         return
     for (gate_activation, activation), (kernel, recurrent, *rest) in product(settings, permutations(weights)):

@@ -149,7 +149,7 @@ def _from_files(
         }
         parts.append(_from_arrays(arrays, shapes, path.name))
         if checks:
-            set_aside.append(_from_arrays(checks, shapes, f"the check rows of {path.name}"))
+            set_aside.append(_from_arrays(checks, shapes, f"{path.name}, set aside there for checking"))
     return _joined(parts), _joined(set_aside) if set_aside else None
 
 

@@ -3,6 +3,7 @@
 import json
 import re
 import runpy
+import tempfile
 import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,11 +17,11 @@ import tensorflow as tf
 from ecg_edge.bundle.manifest import parse_spec
 from ecg_edge.errors import InputError
 from ecg_edge.model_spec import KERAS_SPEC_MEMBER, ModelSpec
+from ecg_edge_convert.keras2 import check_archive, keras_2_hard_sigmoid, modernised
 from ecg_edge_convert.request import Request
 from ecg_edge_convert.saved_model_safety import check_saved_model
 
 _PREDICT_ROWS = 128
-_KERAS_2_ARGUMENTS = {"LSTM": "time_major", "GRU": "time_major", "SimpleRNN": "time_major"}
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,9 @@ def _choose_output(outputs: Any, index: int | None) -> Any:
     flat = tf.nest.flatten(outputs)
     if (index is None and len(flat) > 1) or (index or 0) >= len(flat):
         shapes = ", ".join(f"{i} {tuple(tensor.shape[1:])}" for i, tensor in enumerate(flat))
-        raise InputError(
-            f"choose the output that holds the classes with --keep-output; the model has: {shapes}"
-        )
+        error = InputError(f"choose the output of the classes with --keep-output; the model has: {shapes}")
+        error.ag_pass_through = True  # type: ignore[attr-defined]  # or AutoGraph buries it in a traceback
+        raise error
     return tf.cast(flat[index or 0], tf.float32)
 
 
@@ -92,26 +93,15 @@ def _load_layer_files(paths: Sequence[Path]) -> dict[str, Any]:
     return found
 
 
-def _keras_2_layers() -> dict[str, Any]:
-    """Keras 2 saved an argument that Keras 3 refuses, so no recurrent `.h5` of that time would load."""
-
-    def tolerant(name: str, argument: str) -> type:
-        def from_config(cls: Any, config: dict[str, Any]) -> Any:
-            kept = {key: value for key, value in config.items() if key != argument or value}
-            return getattr(keras.layers, name).from_config(kept)
-
-        return type(name, (getattr(keras.layers, name),), {"from_config": classmethod(from_config)})
-
-    return {name: tolerant(name, argument) for name, argument in _KERAS_2_ARGUMENTS.items()}
-
-
 def _read_keras(request: Request) -> Any:
-    path, custom = request.model, _load_layer_files(request.layers)
-    if path.suffix != ".keras":
-        custom = _keras_2_layers() | custom
+    path = request.model
+    custom = {keras_2_hard_sigmoid.__name__: keras_2_hard_sigmoid} | _load_layer_files(request.layers)
     try:
-        with keras.saving.custom_object_scope(custom):
-            return keras.saving.load_model(path.resolve(), compile=False, safe_mode=not request.allow_code)
+        with tempfile.TemporaryDirectory() as scratch, keras.saving.custom_object_scope(custom):
+            if path.suffix == ".keras":
+                check_archive(path)
+            readable = path.absolute() if path.suffix == ".keras" else modernised(path, Path(scratch))
+            return keras.saving.load_model(readable, compile=False, safe_mode=not request.allow_code)
     except Exception as error:
         cause = _gist(error)
         if "safe_mode" in str(error) or "unsafe_deserialization" in str(error):

@@ -26,7 +26,7 @@ def onnx_bundle(tmp_path):
 
 @pytest.fixture
 def gpu_build(monkeypatch):
-    """ONNX Runtime as a GPU build presents itself. Only the named providers start; the CPU does their work."""
+    """Stands in for a GPU build. Only the named providers start; the CPU does their work."""
 
     def install(*working):
         sessions = []

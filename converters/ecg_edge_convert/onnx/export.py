@@ -130,14 +130,15 @@ def export_onnx(cut: CutGraph, request: Request, calibration: Sequence[np.ndarra
     exact = float_model(cut)
 
     def offer(model: Any, **settings: object) -> Candidate:
-        compact = _compacted(model)
+        operators, compact = sorted({node.op_type for node in model.graph.node}), _compacted(model)
+        loops = cut.uncut if "Loop" in operators else []
         onnx.checker.check_model(compact)
         return Candidate(
             compact.SerializeToString(),
             batched=False,
-            operators=sorted({node.op_type for node in model.graph.node}),
+            operators=operators,
             settings={"opset": OPSET, **settings},
-            notes=[f"{name} has no fused form in ONNX, so it stays a slower loop" for name in cut.uncut],
+            notes=[f"{name} has no fused form in ONNX, so it stays a slower loop" for name in loops],
             layer_losses=partial(_layer_losses, exact, model),
         )
 

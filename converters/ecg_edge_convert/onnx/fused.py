@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from onnx import helper, numpy_helper
 
+from ecg_edge_convert.cells import HARD_SIGMOID_SLOPES
 from ecg_edge_convert.cutting import Loop
 
 # Keras orders an LSTM's gates input, forget, cell, output; ONNX input, output, forget, cell.
@@ -13,7 +14,7 @@ _ACTIVATIONS = {
     "tanh": ("Tanh", None),
     "sigmoid": ("Sigmoid", None),
     "relu": ("Relu", None),
-    "hard_sigmoid": ("HardSigmoid", (1 / 6, 0.5)),
+    **{name: ("HardSigmoid", (slope, 0.5)) for name, slope in HARD_SIGMOID_SLOPES.items()},
     "linear": ("Affine", (1.0, 0.0)),
 }
 """ONNX's name, and its alpha and beta where it takes them."""
@@ -41,7 +42,7 @@ def fused_nodes(loop: Loop, source: str, result: str) -> tuple[list[Any], list[A
         "RNN": [cell.activation],
     }[cell.kind]
     attributes: dict[str, Any] = {"hidden_size": cell.units}
-    if set(used[-1:]) != {"tanh"} or "hard_sigmoid" in used:
+    if (cell.gate_activation, cell.activation) != ("sigmoid", "tanh"):
         attributes["activations"] = [_ACTIVATIONS[name][0] for name in used]
     if parameters := [pair for name in used if (pair := _ACTIVATIONS[name][1])]:
         attributes["activation_alpha"], attributes["activation_beta"] = zip(*parameters, strict=True)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -24,8 +24,8 @@ from ecg_edge_convert.tflite.tracing import trace
 from ecg_edge_convert.tflite.versions import MICRO_OPERATORS, beyond_legacy
 from ecg_edge_convert.tflite.weights import quantize_dynamic, quantize_float16
 
-_CLIPPED_SHARES = (0.0, 0.002, 0.01, 0.05)
-"""Tried in turn: saturating a few rows' outliers leaves finer steps for all the others."""
+_CLIPPED_SHARES = (0.0, 0.002, 0.02)
+_CLIPPING_MUST_GAIN = 1.5  # times less error than without
 _CALIBRATION_PRODUCTS = 5e9  # multiplications spent on one pass over the calibration rows
 _MIN_CALIBRATION_ROWS = 128
 
@@ -114,6 +114,20 @@ def _candidate(
     )
 
 
+def _best_clipping(exact: Graph, quantized: Callable[..., Graph], calibration: Sequence[np.ndarray]) -> float:
+    """Saturating a few rows' outliers leaves finer steps for the others, at some risk on new patients."""
+
+    def run(graph: Graph) -> np.ndarray:
+        return open_runner(write_graph(graph), "tflite").run(calibration)
+
+    wanted = run(expand_loops(exact))
+    errors = {
+        share: float(np.abs(run(quantized(clipped_share=share)) - wanted).mean()) for share in _CLIPPED_SHARES
+    }
+    errors[0.0] /= _CLIPPING_MUST_GAIN
+    return min(errors, key=errors.__getitem__)
+
+
 def export_tflite(cut: CutGraph, request: Request, calibration: Sequence[np.ndarray]) -> Iterator[Candidate]:
     """Files to offer to the parity gate, the most thoroughly quantised first."""
     if cut.uncut and request.quantize == "int8":
@@ -133,22 +147,7 @@ def export_tflite(cut: CutGraph, request: Request, calibration: Sequence[np.ndar
         rows = max(_MIN_CALIBRATION_ROWS, int(_CALIBRATION_PRODUCTS / _products(exact)))
         calibration = [values[:rows] for values in calibration]
         ranges = measure_ranges(exact, calibration)
-
-        def run(graph: Graph) -> np.ndarray:
-            return open_runner(write_graph(graph), "tflite").run(calibration)
-
-        wanted = run(expand_loops(exact))
         for activations in request.activation_choices(recurrent=bool(cut.loops)):
-            shares = (0.0,) if activations == "16" or cut.loops else _CLIPPED_SHARES
-            graphs = {
-                s: quantize_integer(
-                    exact, ranges, activations=activations, clipped_share=s, micro=request.micro
-                )
-                for s in shares
-            }
-            best = (
-                min(shares, key=lambda s: np.mean((run(graphs[s]) - wanted) ** 2))
-                if shares[1:]
-                else shares[0]
-            )
-            yield offer(graphs[best], activations=activations, clipped_share=best)
+            quantized = partial(quantize_integer, exact, ranges, activations=activations, micro=request.micro)
+            share = 0.0 if activations == "16" else _best_clipping(exact, quantized, calibration)
+            yield offer(quantized(clipped_share=share), activations=activations, clipped_share=share)

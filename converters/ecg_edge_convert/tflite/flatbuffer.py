@@ -71,31 +71,54 @@ def _table(table: Any, **fields: Any) -> Any:
     return table
 
 
+class _PackedOnce:
+    """A flatbuffer may refer to one table many times. In a loop most tensors are alike."""
+
+    def __init__(self, table: Any) -> None:
+        self.table, self.offset = table, 0
+
+    def Pack(self, builder: Any) -> int:
+        self.offset = self.offset or self.table.Pack(builder)
+        return self.offset
+
+
+def _content(table: Any) -> tuple[Any, ...]:
+    return type(table), *(
+        tuple(value) if isinstance(value, list | np.ndarray) else value for value in vars(table).values()
+    )
+
+
+def _short_name(tensor: Tensor) -> str | None:
+    return None if tensor.data is not None else "/".join(tensor.name.split(";")[0].split("/")[-2:]) or None
+
+
 class _Writer:
     def __init__(self) -> None:
         self.subgraphs: list[Any] = []
         self.codes: dict[tuple[str, int], int] = {}
         self.buffers: dict[bytes, int] = {}
+        self.tables: dict[tuple[Any, ...], _PackedOnce] = {}
 
-    def tensor(self, tensor: Tensor, *, edge: bool) -> Any:
+    def shared(self, table: Any) -> Any:
+        return None if table is None else self.tables.setdefault(_content(table), _PackedOnce(table))
+
+    def tensor(self, tensor: Tensor, name: str | None, *, edge: bool) -> Any:
         entry = _table(
-            schema.TensorT(), shape=list(tensor.shape), type=_TYPE_CODES[tensor.dtype], hasRank=True
+            schema.TensorT(),
+            name=name,
+            shape=list(tensor.shape),
+            type=_TYPE_CODES[tensor.dtype],
+            hasRank=True,
         )
-        if edge or (tensor.name and tensor.data is None):
-            entry.name = tensor.name if edge else "/".join(tensor.name.split(";")[0].split("/")[-2:])
         if edge and tensor.batch_axis is not None:
             entry.shapeSignature = [-1 if i == tensor.batch_axis else n for i, n in enumerate(tensor.shape)]
         if tensor.data is not None:
             entry.buffer = self.buffers.setdefault(tensor.data.tobytes(), len(self.buffers) + 1)
         if tensor.scale is not None:
-            scales = np.atleast_1d(tensor.scale).astype(np.float32)
-            entry.quantization = _table(
-                schema.QuantizationParametersT(),
-                scale=scales,
-                zeroPoint=np.full(len(scales), tensor.zero_point, np.int64),
-                quantizedDimension=tensor.scale_axis,
-            )
-        return entry
+            scales = np.atleast_1d(tensor.scale).tolist()
+            fields = {"zeroPoint": [tensor.zero_point] * len(scales), "quantizedDimension": tensor.scale_axis}
+            entry.quantization = self.shared(_table(schema.QuantizationParametersT(), scale=scales, **fields))
+        return self.shared(entry)
 
     def operator(self, op: Op, indices: dict[Tensor, int]) -> Any:
         entry = _table(
@@ -109,6 +132,7 @@ class _Writer:
             entry.builtinOptionsType = getattr(schema.BuiltinOptions, type(op.options).__name__[:-1])
         for name, subgraph in zip(_SUBGRAPH_FIELDS.get(op.kind, ()), op.subgraphs, strict=True):
             setattr(entry.builtinOptions, name, self.subgraph(subgraph))
+        entry.builtinOptions = self.shared(entry.builtinOptions)
         return entry
 
     def subgraph(self, graph: Graph) -> int:
@@ -117,7 +141,9 @@ class _Writer:
         indices = {tensor: i for i, tensor in enumerate(graph.tensors())}
         edges = [] if index else [*graph.inputs, *graph.outputs]
         entry.name = f"subgraph_{index}" if index else "main"
-        entry.tensors = [self.tensor(tensor, edge=tensor in edges) for tensor in indices]
+        entry.tensors = [
+            self.tensor(t, t.name if t in edges else _short_name(t), edge=t in edges) for t in indices
+        ]
         entry.inputs = [indices[tensor] for tensor in graph.inputs]
         entry.outputs = [indices[tensor] for tensor in graph.outputs]
         entry.operators = [self.operator(op, indices) for op in graph.ops]
@@ -130,7 +156,7 @@ def write_graph(graph: Graph) -> bytes:
     main = writer.subgraphs[writer.subgraph(graph)]
 
     def named(indices: list[int]) -> list[Any]:
-        return [_table(schema.TensorMapT(), name=main.tensors[i].name, tensorIndex=i) for i in indices]
+        return [_table(schema.TensorMapT(), name=main.tensors[i].table.name, tensorIndex=i) for i in indices]
 
     def code(kind: str, version: int) -> Any:
         number = getattr(schema.BuiltinOperator, kind)

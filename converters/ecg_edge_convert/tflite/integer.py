@@ -93,7 +93,7 @@ class _Quantizer:
 
     def add(self, op: Op, dtype: Any) -> None:
         if op.kind == RECURRENT:
-            built, output = build_loop(op, self.as_type(op.inputs[0], np.int16), self.ranges.loop_peaks[op])
+            built, output = build_loop(op, self.as_type(op.inputs[0], np.int16), self.ranges.loops[op])
             self.ops.extend(built)
             self.forms[op.outputs[0]].append(output)
             return
@@ -101,7 +101,8 @@ class _Quantizer:
         settings, fields = copy.copy(op.options), None
         if dtype is not np.float32 and op.has_weights:
             source = self.as_type(op.inputs[0], dtype)
-            inputs = [source, *integer_parameters(op, source, self.ranges.channel_means.get(op.inputs[0]))]
+            means = self.ranges.channel_means.get(op.inputs[0])
+            inputs = [source, *integer_parameters(op, source, self.ranges.moments.get(op), means)]
         elif dtype is not np.float32 and op.kind in _JOINING:
             fields = self.grid_for(op.outputs[0], dtype)
             inputs = [self.on_grid(tensor, fields) for tensor in op.inputs]

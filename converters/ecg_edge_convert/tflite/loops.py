@@ -6,12 +6,13 @@ carries on every turn, so a long sequence runs as an outer loop over blocks and 
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from ai_edge_litert import schema_py_generated as schema
 
+from ecg_edge_convert.cells import HARD_SIGMOID_SLOPES, NumpyArithmetic
 from ecg_edge_convert.tflite.graph import RECURRENT, Graph, Op, Tensor, constant, options
 from ecg_edge_convert.tflite.numbers import (
     HEADROOM,
@@ -34,10 +35,10 @@ def _resized(tensor: Tensor, axis: int, size: int) -> Tensor:
 
 
 class _Builder:
-    """A cell's Arithmetic that appends operators. With `peaks` it works in int16, otherwise in float."""
+    """A cell's Arithmetic that appends operators. Given what calibration has `seen`, it works in int16."""
 
-    def __init__(self, peaks: Mapping[str, float] | None) -> None:
-        self.peaks = peaks
+    def __init__(self, seen: NumpyArithmetic | None) -> None:
+        self.seen = seen
         self.ops: list[Op] = []
 
     def emit(self, kind: str, inputs: list[Any], output: Tensor, settings: Any = None) -> Tensor:
@@ -46,14 +47,14 @@ class _Builder:
 
     def ranged(self, shape: tuple[int, ...], peak: float) -> Tensor:
         return Tensor(
-            "", shape, batch_axis=_BATCH, **({} if self.peaks is None else grid(-peak, peak, np.int16))
+            "", shape, batch_axis=_BATCH, **({} if self.seen is None else grid(-peak, peak, np.int16))
         )
 
     def result(self, name: str, shape: tuple[int, ...]) -> Tensor:
-        return self.ranged(shape, HEADROOM * max(self.peaks[name], 1.0) if self.peaks else 0.0)
+        return self.ranged(shape, HEADROOM * max(self.seen.peaks[name], 1.0) if self.seen else 0.0)
 
     def number(self, value: float) -> Tensor:
-        if self.peaks is None:
+        if self.seen is None:
             return constant([value], np.float32)
         return integer_constant(np.array([value]), grid(0, value or 1.0, np.int16))
 
@@ -64,8 +65,8 @@ class _Builder:
             "FULLY_CONNECTED", [values, *parameters], output, options("FullyConnected", keepNumDims=True)
         )
         self.ops[-1].version = 6
-        if self.peaks is not None:
-            self.ops[-1].inputs[1:] = integer_parameters(self.ops[-1], values)
+        if self.seen is not None:
+            self.ops[-1].inputs[1:] = integer_parameters(self.ops[-1], values, self.seen.moments[name])
         return output
 
     def combine(self, name: str, kind: str, left: Tensor, right: Tensor) -> Tensor:
@@ -74,15 +75,17 @@ class _Builder:
 
     def activate(self, name: str, activation: str, values: Tensor) -> Tensor:
         if kind := _UNIT_ACTIVATIONS.get(activation):
-            fields = {} if self.peaks is None else unit_grid(kind, np.int16)
+            fields = {} if self.seen is None else unit_grid(kind, np.int16)
             return self.emit(kind, [values], Tensor("", values.shape, **fields))
         if activation == "relu":
             return self.emit("RELU", [values], self.result(name, values.shape))
-        if activation == "hard_sigmoid":
-            clip = options(
-                "Add", potScaleInt16=False, fusedActivationFunction=schema.ActivationFunctionType.RELU6
+        if slope := HARD_SIGMOID_SLOPES.get(activation):  # as ReLU6(6 slope x + 3) / 6
+            stretched = self.emit(
+                "MUL", [values, self.number(6 * slope)], self.ranged(values.shape, 4), options("Mul")
             )
-            clipped = self.emit("ADD", [values, self.number(3)], self.ranged(values.shape, 6), clip)
+            relu6 = schema.ActivationFunctionType.RELU6
+            clip = options("Add", potScaleInt16=False, fusedActivationFunction=relu6)
+            clipped = self.emit("ADD", [stretched, self.number(3)], self.ranged(values.shape, 6), clip)
             return self.combine(name, "MUL", clipped, self.number(1 / 6))
         return values
 
@@ -122,7 +125,7 @@ class _Builder:
         if steps == stride:
             return body(self, sequence, states)
         carried = [constant([0]), sequence, self.zeros(states[0], steps, sequence), *states]
-        inner = _Builder(self.peaks)
+        inner = _Builder(self.seen)
         turn, queue, outputs, *before = inputs = [tensor.like(name="") for tensor in carried]
         head, tail = inner.split(queue, [stride, steps - stride], _TIME)
         produced, after = body(inner, head, before)
@@ -145,7 +148,7 @@ def _block_steps(steps: int) -> int:
     return min(range(root // 2 + 1, root + 2), key=lambda size: (-steps % size, -size))
 
 
-def build_loop(op: Op, source: Tensor, peaks: Mapping[str, float] | None = None) -> tuple[list[Op], Tensor]:
+def build_loop(op: Op, source: Tensor, seen: NumpyArithmetic | None = None) -> tuple[list[Op], Tensor]:
     """Operators that run a RECURRENT stand-in on `source`, and their output."""
     cell, steps, batch = op.options.cell, op.options.steps, source.shape[_BATCH]
 
@@ -157,11 +160,11 @@ def build_loop(op: Op, source: Tensor, peaks: Mapping[str, float] | None = None)
         return do.scan(cell.project(do, inputs), 1, states, step)
 
     # A state must enter a step on the grid that it leaves on, which a trial step reveals.
-    trial = _Builder(peaks)
+    trial = _Builder(seen)
     blanks = [trial.result(name, (1, batch, cell.units)) for name in cell.state_names]
     _, templates = step(trial, cell.project(trial, _resized(source, _TIME, 1)), blanks)
 
-    do, size = _Builder(peaks), _block_steps(steps)
+    do, size = _Builder(seen), _block_steps(steps)
     padded = do.pad(source, steps + -steps % size, source.shape[_FEATURES]) if steps % size else source
     output, _ = do.scan(padded, size, [do.zeros(template, 1, source) for template in templates], block)
     if padded is not source:

@@ -6,10 +6,11 @@ import numpy as np
 
 from ecg_edge_convert.tflite.graph import WEIGHTED, Op, Tensor, constant
 
-HEADROOM = 1.5
+HEADROOM = 3.0
 """A 16-bit tensor can afford room above the largest value that calibration saw."""
 _SMALLEST_RANGE = 1e-6
 _BIAS_LIMIT = 2**30
+_DAMPING = 0.01  # of the mean input power; keeps directions that calibration never saw from being exploited
 
 
 def grid(low: float, high: float, dtype: Any) -> dict[str, Any]:
@@ -43,18 +44,38 @@ def integer_constant(values: np.ndarray, fields: dict[str, Any]) -> Tensor:
     return constant(np.clip(steps, limits.min, limits.max), **fields)
 
 
-def int8_weights(weights: np.ndarray, axis: int | None, smallest_scale: Any = 0.0) -> Tensor:
+def _round_together(steps: np.ndarray, moments: np.ndarray) -> np.ndarray:
+    """Round (outputs, inputs) weights one input at a time, moving later weights to make up for each error.
+
+    Neighbouring ECG samples and a cell's states are strongly correlated, so one weight can stand in for
+    another. This is GPTQ (Frantar et al. 2022); `moments` is the inputs' matrix of second moments.
+    """
+    damping = _DAMPING * np.mean(np.diag(moments)) + np.finfo(np.float32).tiny
+    factor = np.linalg.cholesky(np.linalg.inv(moments / damping + np.eye(len(moments)))).T
+    steps = steps.astype(np.float64)
+    for column, row in enumerate(factor):
+        error = steps[:, column] - np.clip(np.rint(steps[:, column]), -127, 127)
+        steps[:, column:] -= np.outer(error / row[column], row[column:])
+    return steps
+
+
+def int8_weights(
+    weights: np.ndarray, axis: int | None, smallest_scale: Any = 0.0, moments: np.ndarray | None = None
+) -> Tensor:
     """Symmetric int8, with a scale for each index of `axis`, or one for all."""
     others = tuple(i for i in range(weights.ndim) if i != axis)
     peak = np.abs(weights).max(axis=others)
     scale = np.maximum(np.maximum(peak, _SMALLEST_RANGE * max(peak.max(), 1e-3)) / 127, smallest_scale)
     scale = scale.astype(np.float32)
-    return constant(
-        np.rint(weights / np.expand_dims(scale, others)), np.int8, scale=scale, scale_axis=axis or 0
-    )
+    steps = weights / np.expand_dims(scale, others)
+    if moments is not None:
+        steps = _round_together(steps.reshape(len(steps), -1), moments).reshape(steps.shape)
+    return constant(np.rint(steps), np.int8, scale=scale, scale_axis=axis or 0)
 
 
-def integer_parameters(op: Op, source: Tensor, channel_means: np.ndarray | None = None) -> list[Any]:
+def integer_parameters(
+    op: Op, source: Tensor, moments: np.ndarray | None, channel_means: np.ndarray | None = None
+) -> list[Any]:
     """Weights and bias of a weighted operator whose input is the integer tensor `source`.
 
     Given the input's mean in each channel, the bias also cancels the mean error of rounding the weights.
@@ -62,7 +83,7 @@ def integer_parameters(op: Op, source: Tensor, channel_means: np.ndarray | None 
     weights, axis = op.inputs[1].data, WEIGHTED[op.kind]
     bias = np.zeros(weights.shape[axis]) if op.bias is None else np.array(op.bias.data, np.float64)
     # A channel that normalisation has nearly switched off would otherwise overflow its bias.
-    rounded = int8_weights(weights, axis, np.abs(bias) / source.scale / _BIAS_LIMIT)
+    rounded = int8_weights(weights, axis, np.abs(bias) / source.scale / _BIAS_LIMIT, moments)
     # With no bias an int16 product takes a faster kernel, which is safe while its int32 sum cannot overflow.
     reach = np.abs(np.asarray(rounded.data, np.int64)).sum(axis=-1).max() * 2**15
     if op.kind == "FULLY_CONNECTED" and op.bias is None and source.dtype is np.int16 and reach < 2**31:

@@ -49,10 +49,29 @@ def test_a_recurrent_h5_from_keras_2_loads(network, tmp_path):
     saved = network("rnn-15")
     saved.model.save(tmp_path / "old.h5")
     with h5py.File(tmp_path / "old.h5", "r+") as file:
+        file.attrs["keras_version"] = "2.15.0"
         config = json.dumps(json.loads(file.attrs["model_config"]))
         assert '"unroll": false' in config
         file.attrs["model_config"] = config.replace('"unroll": false', '"unroll": false, "time_major": false')
     assert_converts(saved.model, tmp_path / "old.h5", saved.inputs)
+
+
+def test_hard_sigmoid_keeps_the_slope_that_keras_2_gave_it(tmp_path):
+    import h5py
+
+    small(import_keras().layers.Activation("hard_sigmoid")).save(tmp_path / "model.h5")
+    assert_converts(lambda rows: np.clip(rows / 6 + 0.5, 0, 1), tmp_path / "model.h5")
+    with h5py.File(tmp_path / "model.h5", "r+") as file:
+        file.attrs["keras_version"] = "2.2.4"
+    assert_converts(lambda rows: np.clip(rows / 5 + 0.5, 0, 1), tmp_path / "model.h5")
+
+
+def test_attention_loads_from_h5(tmp_path):
+    keras = import_keras()
+    values = keras.Input((4, 2), name="ecg")
+    model = keras.Model(values, keras.layers.Attention()([values, values]))
+    model.save(tmp_path / "model.h5")
+    assert_converts(model, tmp_path / "model.h5", {"ecg": waves((4, 2), 5, seed=0)})
 
 
 @pytest.mark.parametrize("suffix", [".keras", ".h5"])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from convert_networks import convert, import_keras, waves
+from convert_networks import convert, examples_for, import_keras, waves
 from ecg_edge.bundle import read_bundle
 from ecg_edge.errors import InputError
 from ecg_edge_convert.parity import compare
@@ -12,7 +12,7 @@ FOUND = np.eye(3, dtype=np.float32)[[0, 0, 0, 1, 1, 1]] * 0.9
 
 @pytest.fixture(scope="module")
 def fragile(tmp_path_factory):
-    """The layer `loud` has one huge channel that nothing reads, which leaves 8 bits no room for the others."""
+    """The layer `loud` has one huge channel that nothing reads, so 8 bits starve the others."""
     keras, path = import_keras(), tmp_path_factory.mktemp("fragile") / "fragile.keras"
     names = ("first", "loud", "last")
     model = keras.Sequential(
@@ -82,6 +82,18 @@ def test_activations_widen_only_when_parity_needs_it(fragile):
     report = convert(fragile, "out.tflite").report
     assert report.passed
     assert report.settings["activations"] != "8"
+
+
+def test_one_wild_calibration_row_does_not_coarsen_all_the_others(network, tmp_path):
+    saved = network("two-inputs")
+    rows = examples_for(saved.model, 150, seed=3)
+    rows["beat"][0] *= 100
+    np.savez(tmp_path / "wild.npz", **rows)
+    result = convert(
+        saved.path, "out.tflite", calibration=(tmp_path / "wild.npz",), activations="8", min_agreement=0
+    )
+    assert result.report.settings["clipped_share"] > 0
+    assert np.abs(result.run(saved.inputs) - saved.outputs).mean() < 0.02
 
 
 def test_the_gate_catches_calibration_unlike_the_checked_data(network, tmp_path):

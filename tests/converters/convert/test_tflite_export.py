@@ -9,6 +9,7 @@ from ecg_edge.inference.tflite_runner import quantize
 from ecg_edge_convert.c_array import c_source
 from ecg_edge_convert.tflite.flatbuffer import read_graph, write_graph
 from ecg_edge_convert.tflite.graph import Graph, Op, Tensor
+from ecg_edge_convert.tflite.numbers import int8_weights
 from ecg_edge_convert.tflite.versions import LEGACY_VERSIONS
 from legacy_runtime import legacy_outputs, run_legacy
 
@@ -87,6 +88,17 @@ def test_recurrent_int8_has_int8_weights_no_float_and_no_memory_between_rows(net
     inputs = network(name).inputs
     backwards = result.run({key: values[::-1].copy() for key, values in inputs.items()}, batched=True)
     np.testing.assert_array_equal(backwards[::-1], result.run(inputs))
+
+
+def test_weights_rounded_together_err_less_on_correlated_inputs():
+    random = np.random.default_rng(0)
+    weights, inputs = random.normal(size=(8, 32)), random.normal(size=(2, 500, 32)).cumsum(axis=2)
+
+    def error(moments):
+        rounded = int8_weights(weights, 0, moments=moments)
+        return np.std(inputs[1] @ (rounded.data * rounded.scale[:, None] - weights).T)
+
+    assert error(inputs[0].T @ inputs[0]) < error(None) / 2
 
 
 def test_weights_shrink_with_their_type(converted):
