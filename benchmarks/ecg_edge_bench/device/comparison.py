@@ -22,7 +22,7 @@ _SHARES = {column.key for column in ACCURACY}
 
 
 def paired_runs(first: Report, second: Report) -> list[tuple[Run, Run]]:
-    """Runs of one name; failing that, as between a Pi and a Jetson, the first back end of each."""
+    """Runs of one name; failing that, those of one precision; failing that, the first of each."""
     ones, others = ([run for run in each["runs"] if "startup" in run["measures"]] for each in (first, second))
     pairs = [(one, other) for one in ones for other in others if one["name"] == other["name"]]
     ones, others = (
@@ -30,7 +30,11 @@ def paired_runs(first: Report, second: Report) -> list[tuple[Run, Run]]:
     )
     if not ones or not others:
         raise InputError("a saved run holds no back end's timings: save it again with ecg-edge bench --json")
-    return pairs if any(one in ones for one, _ in pairs) else [*pairs, (ones[0], others[0])]
+    if any(one in ones for one, _ in pairs):
+        return pairs
+    firsts = [{run["name"].rpartition(" ")[2]: run for run in reversed(runs)} for runs in (ones, others)]
+    alike = [(one, firsts[1][precision]) for precision, one in firsts[0].items() if precision in firsts[1]]
+    return pairs + (alike[::-1] or [(ones[0], others[0])])
 
 
 def changes(one: Run, other: Run) -> dict[str, dict[str, float | None]]:
@@ -74,7 +78,9 @@ def comparison_sections(first: Report, second: Report) -> Iterator[Section]:
         for column in _COLUMNS:
             if entry := pair["measures"].get(column.key):
                 scaled = "-" if entry["ratio"] is None else f"× {figure(entry['ratio'])}"
-                change = f"{100 * entry['difference']:+.2f}" if column.key in _SHARES else scaled
+                change = (
+                    f"{round(100 * entry['difference'], 2) + 0.0:+.2f}" if column.key in _SHARES else scaled
+                )
                 cells = (column.cell({column.key: entry[side]}) for side in ("first", "second"))
                 rows.append([column.heading, *cells, change])
         yield Section("pair", " against ".join(dict.fromkeys([pair["first"], pair["second"]])), [], rows)

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from ecg_edge.errors import MissingExtraError
+from ecg_edge.errors import EcgEdgeError, MissingExtraError
 from ecg_edge.model_spec import TASKS
 from ecg_edge_bench.device.child import run_worker
 from ecg_edge_bench.device.model_sets import ModelSet
@@ -35,15 +35,17 @@ def check_reference_installed() -> None:
 
 def other_precisions(
     sets: list[ModelSet], keras: dict[str, Path], scratch: Path, progress: Callable[[str], None]
-) -> list[ModelSet]:
+) -> tuple[list[ModelSet], list[str]]:
+    """The new sets, and a note on each that could not be made."""
     present = {(each.format, each.precision.replace("float32", "none")) for each in sets}
     wanted = [pair for pair in _PRECISIONS if pair not in present]
     progress(f"converting the float models to {len(wanted)} more precisions")
     job = {"precisions": wanted, "bundles": sets[0].paths, "keras": keras, "folder": scratch}
-    answer = run_worker(job, CUDA_VISIBLE_DEVICES="-1", TF_ENABLE_ONEDNN_OPTS="0", TMPDIR=str(scratch))
-    for failure in answer["failed"]:
-        progress(f"warning: {failure}")
-    return [ModelSet.of(paths) for paths in answer["sets"]]
+    try:
+        answer = run_worker(job, CUDA_VISIBLE_DEVICES="-1", TF_ENABLE_ONEDNN_OPTS="0", TMPDIR=str(scratch))
+    except EcgEdgeError as error:
+        return [], [f"No other precision could be made: {error}."]
+    return [ModelSet.of(paths) for paths in answer["sets"]], answer["failed"]
 
 
 def write_pack(path: Path, title: str, signals: Iterable[Signal], start: float, sets: list[ModelSet]) -> None:

@@ -6,6 +6,7 @@ It is a zip of JSON files, `.npy` arrays and bundles, with no pickle and no code
 import hashlib
 import io
 import json
+import math
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -154,6 +155,8 @@ class Pack(Archive):
             self.reference = check_run(json.loads(self.read(REFERENCE_MEMBER))) if referenced else None
             if not self.entries or not self.bundles:
                 raise ValueError("it holds no signal or no model")
+            if not all(0 <= time < math.inf for time in (self.start, *(e["seconds"] for e in self.entries))):
+                raise ValueError("a time is out of range")
 
     def truth(self, index: int) -> Reference:
         arrays = {name: self.array(str(index), name) for name in _TRUTH}

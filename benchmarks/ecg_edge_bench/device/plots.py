@@ -54,6 +54,12 @@ def bars(runs: Sequence[Run], column: Column, title: str = "") -> str:
     return _plot(title or column.heading, [run["name"] for _, run in shown], marks) if shown else ""
 
 
+def _duration(exponent: int) -> str:
+    """10 to that power of microseconds."""
+    thousands = min(max(exponent // 3, 0), 2)
+    return f"{10.0 ** (exponent - 3 * thousands):g} {('µs', 'ms', 's')[thousands]}"
+
+
 def ranges(runs: Sequence[Run], columns: Sequence[Column], title: str, decades: range) -> str:
     """A dot at the median and a line that thins at each higher quantile, on a logarithmic axis."""
     shown, marks = _having(runs, columns), []
@@ -69,7 +75,7 @@ def ranges(runs: Sequence[Run], columns: Sequence[Column], title: str, decades: 
                 f'd="M{median:.1f} {_y(row)}H{end:.1f}"/>'
             )
         marks.append(f'<circle class="c{colour}" cx="{median:.1f}" cy="{_y(row)}" r="5"/>')
-    ticks = [(x(exponent), f"{10.0**exponent:,.10g}") for exponent in decades]
+    ticks = [(x(exponent), _duration(exponent)) for exponent in decades]
     return _plot(title, [run["name"] for _, run in shown], marks, ticks) if shown else ""
 
 
@@ -78,7 +84,7 @@ def _latency_plots(runs: Sequence[Run]) -> list[str]:
     exponents = [log10(1e6 * value) for value in values if value and value > 0] or [0.0]
     decades = range(floor(min(exponents)), max(ceil(max(exponents)), floor(min(exponents)) + 1) + 1)
     return [
-        ranges(runs, latency_columns(stage), f"{title}, µs: p50 (dot), p95, p99, max", decades)
+        ranges(runs, latency_columns(stage), f"{title}: p50 (dot), p95, p99, max", decades)
         for stage, title in STAGES.items()
     ]
 

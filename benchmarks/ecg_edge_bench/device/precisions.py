@@ -38,5 +38,5 @@ def convert_sets(job: dict[str, Any]) -> dict[str, Any]:
         try:
             sets.append({task: convert(task, to, quantize) for task in specs})
         except EcgEdgeError as error:
-            failed.append(f"{to} {quantize} could not be made: {error}")
+            failed.append(f"{to} {quantize} could not be made: {error}.")
     return {"sets": sets, "failed": failed}

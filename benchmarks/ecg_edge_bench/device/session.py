@@ -9,6 +9,7 @@ from pathlib import Path
 from ecg_edge.atomic import atomic_path
 from ecg_edge.bundle import read_bundle
 from ecg_edge.errors import EcgEdgeError, InputError
+from ecg_edge.inference.backends import backend_format
 from ecg_edge_bench.beat_scores import LEARNING_SECONDS
 from ecg_edge_bench.device import making
 from ecg_edge_bench.device.model_sets import Choices, ModelSet, chosen_sets, configurations, find_keras
@@ -93,6 +94,8 @@ def _title(selection: Selection, models: ModelSet) -> str:
 def _make_pack(
     options: Options, scratch: Path, notes: list[str], progress: Callable[[str], None]
 ) -> tuple[Pack, list[ModelSet]]:
+    if options.backend:
+        backend_format(options.backend)  # refuses an unknown one at once
     sets, keras = chosen_sets(options.choices), _float_models(options, notes)
     signals: Iterable[Signal]
     if isinstance(selection := options.source, Selection):
@@ -102,8 +105,10 @@ def _make_pack(
         title, start = "a generated signal, whose accuracy says nothing of patients", 0.0
         signals = [generated_signal()]
     if keras and options.precisions:
-        sets += making.other_precisions(sets, keras, scratch, progress)
-    configurations(sets, options.backend)  # refuses a wrong back end before the long work
+        made, failures = making.other_precisions(sets, keras, scratch, progress)
+        sets += made
+        notes += failures
+    configurations(sets, options.backend)  # refuses models that nothing here runs, before the long work
     path = scratch / "pack.zip"
     making.write_pack(path, title, signals, start if options.start is None else options.start, sets)
     if keras:
@@ -113,7 +118,7 @@ def _make_pack(
         with (
             atomic_path(options.save_pack) as destination,
             destination.open("wb") as file,
-            path.open("rb") as made,
+            path.open("rb") as pack,
         ):
-            shutil.copyfileobj(made, file)
+            shutil.copyfileobj(pack, file)
     return Pack(path), sets

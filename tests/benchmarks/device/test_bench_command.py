@@ -169,11 +169,13 @@ def test_comparison_gives_ratios_and_differences(desktop, tmp_path, encoding):
     assert pair["measures"]["startup"]["ratio"] == pytest.approx(3)
 
 
-def test_runs_without_a_back_end_in_common_compare_their_first(desktop):
+def test_runs_without_a_back_end_in_common_pair_by_precision(desktop):
     first, second = read_report(desktop / "run.json"), read_report(desktop / "run.json")
-    for run in second["runs"][2:]:
+    second["runs"] = [run for run in second["runs"] if "onnx" not in run["name"]]
+    for run in second["runs"]:
         run["name"] = run["name"].replace("litert", "tflite-runtime")
-    assert "litert int8 against tflite-runtime int8" in as_text(comparison_sections(first, second))
+    text = as_text(comparison_sections(first, second))
+    assert all(f"litert {each} against tflite-runtime {each}" in text for each in ("int8", "float32"))
 
 
 @pytest.mark.parametrize(
