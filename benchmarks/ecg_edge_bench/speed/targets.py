@@ -1,5 +1,6 @@
 """The speed targets. Each is a ratio of two times taken in turns, so it carries over between machines."""
 
+import compileall
 import json
 import os
 import subprocess
@@ -10,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -148,6 +150,8 @@ def _python(*arguments: str, given: bytes = b"") -> bytes:
 
 def start_up(signals: Sequence[Signal]) -> Iterator[Ratio]:
     """Whole commands on one second of signal, exit included: more than the time to the first sample."""
+    for package in ("ecg_edge", "ecg_edge_bridge"):  # as pip does on installing, but not in a checkout
+        compileall.compile_dir(import_module(package).__path__[0], quiet=2)
     rate, interpreter = signals[0].sampling_rate, INTERPRETERS[load_model("beat").backend]
     text = "".join(f"{round(1000 * value)}\n" for value in signals[0].samples[: round(rate)]).encode()
     commands = {
