@@ -16,6 +16,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ecg_edge.errors import EcgEdgeError, import_extra
+from ecg_edge.printable import printable
 from ecg_edge_convert.report import Report
 from ecg_edge_convert.request import Request
 
@@ -94,5 +95,5 @@ def convert_in_child(
         finally:
             child.kill()
     if isinstance(message, EcgEdgeError):
-        raise message
+        raise type(message)(printable(" ".join(str(message).split())))  # it may quote the model file
     return message

@@ -71,24 +71,22 @@ def cut_graph(source: Source, probe: Sequence[np.ndarray], *, loops_fix_batch: b
     if not open_batch:
         _fix_list_batches(definition)
 
-    def rebuild(batch: int | None) -> Any:
-        def graph(*inputs: Any) -> list[Any]:
-            replaced = dict(zip(input_names, inputs, strict=False))
-            for gap, sequence in zip(gaps, inputs[len(input_names) :], strict=True):
-                with tf.name_scope(f"{gap.loop.name}_output"):
-                    replaced[gap.stack] = sequence if gap.stacked_steps > 1 else sequence[-1:]
-                    replaced[gap.final_state] = sequence[-1]
-            wanted = [output.name, *(gap.source for gap in gaps)]
-            found = tf.graph_util.import_graph_def(definition, replaced, wanted, name="")
-            return [tf.identity(tensor, f"{source.output_layer}/cut_{i}") for i, tensor in enumerate(found)]
+    def graph(*inputs: Any) -> list[Any]:
+        replaced = dict(zip(input_names, inputs, strict=False))
+        for gap, sequence in zip(gaps, inputs[len(input_names) :], strict=True):
+            with tf.name_scope(f"{gap.loop.name}_output"):
+                replaced[gap.stack] = sequence if gap.stacked_steps > 1 else sequence[-1:]
+                replaced[gap.final_state] = sequence[-1]
+        wanted = [output.name, *(gap.source for gap in gaps)]
+        found = tf.graph_util.import_graph_def(definition, replaced, wanted, name="")
+        return [tf.identity(tensor, f"{source.output_layer}/cut_{i}") for i, tensor in enumerate(found)]
 
-        shapes = [(batch, *values.shape[1:]) for values in probe]
-        shapes += [(gap.loop.steps, batch, gap.loop.cell.units) for gap in gaps]
-        signature = [tf.TensorSpec(shape, name=f"cut_input_{i}") for i, shape in enumerate(shapes)]
-        whole = tf.compat.v1.wrap_function(graph, signature)
-        return whole.prune(whole.inputs, whole.outputs)
-
-    function = rebuild(None if open_batch else 1)
+    batch = None if open_batch else 1
+    shapes = [(batch, *values.shape[1:]) for values in probe]
+    shapes += [(gap.loop.steps, batch, gap.loop.cell.units) for gap in gaps]
+    signature = [tf.TensorSpec(shape, name=f"cut_input_{i}") for i, shape in enumerate(shapes)]
+    whole = tf.compat.v1.wrap_function(graph, signature)
+    function = whole.prune(whole.inputs, whole.outputs)
     return CutGraph(function, [gap.loop for gap in gaps], source.input_names, open_batch, uncut)
 
 

@@ -45,12 +45,15 @@ def read_description(path: Path) -> dict[str, Any]:
         if len(raw) > _MAX_FILE_BYTES:
             raise ValueError(f"it is over {_MAX_FILE_BYTES >> 10} KiB")
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        text = "\n".join(text.replace("\r\n", "\n").split("\r"))
-        return json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+        description = json.loads(text) if text.lstrip().startswith("{") else tomllib.loads(text)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"cannot read {path} as TOML or JSON in UTF-8: {error}") from None
+    if not description:
+        raise InputError(f"{path} is empty: give at least task, classes and rate")
+    return description
 
 
 def check_description(description: Mapping[str, Any]) -> None:

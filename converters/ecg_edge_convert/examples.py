@@ -138,8 +138,9 @@ def _from_files(
         return _from_arrays(arrays, shapes, " with ".join(path.name for path in paths)), None
     parts, set_aside = [], []
     for path in paths:
-        arrays = _load_arrays(path) if path.suffix.lower() in (".npy", ".npz") else None
-        if arrays is None or [values.ndim for values in arrays.values()] == [1]:
+        is_array = path.suffix.lower() in (".npy", ".npz")
+        arrays = _load_arrays(path) if is_array else {}
+        if not is_array or [values.ndim for values in arrays.values()] == [1]:
             parts.append(_from_recording(path, request, spec))
             continue
         checks = {

@@ -1,5 +1,6 @@
 """The outcome of a conversion, and how it is printed."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -33,7 +34,7 @@ class Report:
 
     @property
     def passed(self) -> bool:
-        return self.parity.agreement >= self.min_agreement
+        return self.parity.agreement >= self.min_agreement and math.isfinite(self.parity.largest_error)
 
     def to_dict(self) -> dict[str, Any]:
         return {"passed": self.passed, **asdict(self)}
@@ -47,10 +48,10 @@ class Report:
         }.get(self.quantization, "use --quantize none")
         if self.settings.get("activations") in ("8", "mixed"):
             remedy = f"try --activations 16, {remedy}"
-        return (
-            f"label agreement is {self.parity.agreement:.2%}, under {100 * self.min_agreement:g}%, "
-            f"so nothing was written{blame}: {remedy}"
-        )
+        cause = f"label agreement is {self.parity.agreement:.2%}, under {100 * self.min_agreement:g}%"
+        if not math.isfinite(self.parity.largest_error):
+            cause = "the converted model gives NaN or infinity"
+        return f"{cause}, so nothing was written{blame}: {remedy}"
 
     def lines(self) -> list[str]:
         parity, activations = self.parity, _ACTIVATION_WORDS.get(self.settings.get("activations", ""))

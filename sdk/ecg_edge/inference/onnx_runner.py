@@ -10,6 +10,7 @@ import numpy as np
 
 from ecg_edge.errors import EcgEdgeError, InputError, import_extra
 from ecg_edge.inference.backends import Floats
+from ecg_edge.printable import printable
 
 PROVIDERS = {
     "onnx:tensorrt": "TensorrtExecutionProvider",
@@ -40,7 +41,7 @@ def _open_session(runtime: Any, model: bytes, providers: list[str], threads: int
             session = runtime.InferenceSession(model, sess_options=options, providers=providers)
     except Exception as error:  # ONNX Runtime's errors share no narrower base
         raise InputError(
-            f"ONNX Runtime cannot load the model ({' '.join(str(error).split())}): "
+            f"ONNX Runtime cannot load the model ({printable(' '.join(str(error).split()))}): "
             "convert it again with --target set to this device"
         ) from error
     session.disable_fallback()  # or a failed run is retried on another provider

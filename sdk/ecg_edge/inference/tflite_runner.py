@@ -11,6 +11,7 @@ import numpy as np
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge.inference.backends import Floats
 from ecg_edge.inference.native_log import without_lines
+from ecg_edge.printable import printable
 
 INTERPRETERS = {"litert": "ai_edge_litert", "tflite-runtime": "tflite_runtime"}
 _INSTALL = {"litert": "pip install ai-edge-litert", "tflite-runtime": "pip install tflite-runtime 'numpy<2'"}
@@ -81,7 +82,7 @@ class TfliteRunner:
                 interpreter.allocate_tensors()
         except (ValueError, RuntimeError) as error:
             raise InputError(
-                f"{self.backend} cannot load the model ({' '.join(str(error).split())}): "
+                f"{self.backend} cannot load the model ({printable(' '.join(str(error).split()))}): "
                 "convert it again with --target set to this device"
             ) from error
         return interpreter

@@ -78,6 +78,12 @@ def test_a_spec_file_is_read_as_editors_save_it(tmp_path, text, encoding):
     assert read_description(tmp_path / "spec") == BEAT
 
 
+def test_an_empty_spec_file_is_refused(tmp_path):
+    (tmp_path / "spec").touch()
+    with pytest.raises(InputError, match="is empty"):
+        read_description(tmp_path / "spec")
+
+
 @given(content=st.binary(max_size=30) | st.text('{}[]="a1\n', max_size=30).map(str.encode))
 def test_any_spec_file_is_a_table_or_is_refused(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "spec.toml"

@@ -2,6 +2,7 @@ from collections import Counter
 
 import numpy as np
 import onnx
+import onnxruntime
 import pytest
 from onnx import TensorProto, numpy_helper
 
@@ -25,16 +26,13 @@ CASES = [
 
 @pytest.mark.parametrize(("name", "quantization", "activations", "allowed"), CASES)
 def test_onnx_runtime_gives_the_keras_outputs(network, converted, name, quantization, activations, allowed):
-    import onnxruntime
-
     saved, result = network(name), converted(name, "onnx", quantization, activations)
     assert np.abs(result.run(saved.inputs) - saved.outputs).mean() < allowed
     # A user's own session: by the Keras input names, all rows in one batch.
-    (found,) = onnxruntime.InferenceSession(result.content, providers=["CPUExecutionProvider"]).run(
-        ["output"], saved.inputs
-    )
-    assert found.shape == saved.outputs.shape
-    assert activations in ("8", "mixed") or np.abs(found - saved.outputs).mean() < allowed
+    options = onnxruntime.SessionOptions()
+    options.add_session_config_entry("session.qdqisint8allowed", "1")
+    session = onnxruntime.InferenceSession(result.content, options, ["CPUExecutionProvider"])
+    assert np.abs(session.run(["output"], saved.inputs)[0] - saved.outputs).mean() < allowed
 
 
 @pytest.mark.parametrize("name", FUSED)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -69,6 +71,13 @@ def test_a_failed_gate_gives_no_file_and_names_the_layer_at_fault(fragile, to):
     assert result.report.worst_layers[0][0] == "loud"
     assert "the layers that lose most are loud" in result.report.failure()
     assert "--activations 16" in result.report.failure()
+
+
+def test_nan_in_the_output_fails_at_any_threshold(fragile):
+    report = convert(fragile, "out.tflite", quantize="none", min_agreement=0).report
+    broken = replace(report, parity=compare(WANTED, FOUND * np.nan))
+    assert (report.passed, broken.passed) == (True, False)
+    assert "gives NaN" in broken.failure()
 
 
 def test_the_threshold_can_be_lowered(fragile):
