@@ -1,5 +1,6 @@
 """Finding a port's baud rate and protocol: by listening first, and only then by handshakes."""
 
+import math
 import re
 import time
 from collections.abc import Callable, Collection, Iterable
@@ -7,7 +8,7 @@ from dataclasses import dataclass
 
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge_bridge.ports import Port
-from ecg_edge_bridge.protocols import Decoder
+from ecg_edge_bridge.protocols import Decoder, decoder_class
 from ecg_edge_bridge.protocols.registry import usable_decoders
 from ecg_edge_bridge.recognition import WINDOW_BYTES, is_text, recognise
 
@@ -46,11 +47,14 @@ class Detected:
     heard: bytes
 
 
+def _candidates(request: Request) -> dict[str, type[Decoder]]:
+    return {request.protocol: decoder_class(request.protocol)} if request.protocol else usable_decoders()[0]
+
+
 def bauds_to_try(request: Request, first: int | None = None) -> list[int]:
-    decoders, _ = usable_decoders()
-    usual = decoders[request.protocol].bauds if request.protocol else ()
-    others = [baud for decoder in decoders.values() for baud in decoder.bauds]
-    return [baud for baud in dict.fromkeys([request.baud, first, *usual, *_BAUDS, *others]) if baud]
+    usual = [baud for decoder in _candidates(request).values() for baud in decoder.bauds]
+    bauds = [request.baud, first, *(usual if request.protocol else ()), *_BAUDS, *usual]
+    return [baud for baud in dict.fromkeys(bauds) if baud]
 
 
 class Detector:
@@ -64,15 +68,14 @@ class Detector:
         self, port: Port, request: Request, handshakes: Collection[str], idle: Callable[[], None]
     ) -> None:
         self._port, self._request, self._idle = port, request, idle
-        self._decoders, _ = usable_decoders()
+        self._decoders = _candidates(request)
         self._handshakes = [
-            name
-            for name, decoder in self._decoders.items()
-            if name in handshakes and request.protocol in (None, name) and decoder().start_steps()
+            name for name, decoder in self._decoders.items() if name in handshakes and decoder().start_steps()
         ]
         self._heard = b""
         self._found: str | None = None
         self._text = b""
+        self._first_heard = math.inf
 
     def run(self) -> Detected:
         began = time.monotonic()
@@ -99,12 +102,24 @@ class Detector:
         if data:
             self._heard = (self._heard + data)[-_MAX_HEARD_BYTES:]
             self._text = self._heard[-256:] if is_text(self._heard) else self._text
-            # A long banner may precede the frames, and frames may precede garbage.
-            for window in (self._heard[-WINDOW_BYTES // 4 :], self._heard, self._heard[:WINDOW_BYTES]):
-                self._found = self._found or recognise(window, self._decoders)
+            self._first_heard = min(self._first_heard, time.monotonic())
+            self._recognise()
             if not self._found and len(data) < WINDOW_BYTES // 4:
                 time.sleep(0.03)
+        # A protocol that the user named is tried alone at first; the others then serve the diagnosis.
+        if (
+            not self._found
+            and time.monotonic() - self._first_heard > _QUIET_SECONDS
+            and len(self._decoders) == 1
+        ):
+            self._decoders = usable_decoders()[0]
+            self._recognise()
         return len(data)
+
+    def _recognise(self) -> None:
+        # A long banner may precede the frames, and frames may precede garbage.
+        for window in (self._heard[-WINDOW_BYTES // 4 :], self._heard, self._heard[:WINDOW_BYTES]):
+            self._found = self._found or recognise(window, self._decoders)
 
     def _wait(self, seconds: float, reply: bytes | None = None) -> bool:
         """Read until a protocol is recognised, `reply` comes or the time is up; return whether it came."""

@@ -18,7 +18,7 @@ from ecg_edge_bridge.ports import (
     usb_ports,
 )
 from ecg_edge_bridge.protocols import Decoder
-from ecg_edge_bridge.protocols.registry import usable_decoders
+from ecg_edge_bridge.protocols.registry import protocol_names
 
 
 class Locator:
@@ -76,7 +76,7 @@ class Locator:
 
     def _handshakes(self, device: UsbPort | None) -> list[str]:
         if self._request.port:
-            return [] if self._request.port == STANDARD_INPUT else list(usable_decoders()[0])
+            return [] if self._request.port == STANDARD_INPUT else protocol_names()
         return [device.handshake] if device and device.handshake else []
 
     def _attach(

@@ -3,7 +3,6 @@
 import codecs
 import os
 import sys
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +10,15 @@ import click
 
 from ecg_edge.errors import InputError
 
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib
-
 _MAX_BYTES = 1 << 16
 _MODEL_KEYS = ("beat-model", "rhythm-model")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    if sys.version_info >= (3, 11):
+        import tomllib
+    else:
+        import tomli as tomllib
     try:
         with path.open("rb") as file:
             data = file.read(_MAX_BYTES + 1)
@@ -50,6 +48,8 @@ def apply_settings(context: click.Context, option: click.Parameter, path: Path |
     for written, value in read_toml(path).items():
         key = written.replace("_", "-")
         if key not in parameters:
+            from difflib import get_close_matches
+
             guess = get_close_matches(key.lower(), parameters, n=1)
             remedy = f"did you mean {guess[0]}?" if guess else f"the keys are {', '.join(parameters)}"
             raise InputError(f"{path}: unknown setting {written!r}; {remedy}")

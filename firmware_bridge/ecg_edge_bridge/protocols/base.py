@@ -7,8 +7,6 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ecg_edge.readers.channels import find_channel
-
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
@@ -139,7 +137,11 @@ class Decoder:
 
     def pick_channel(self, names: Sequence[str], default: int = 0) -> int:
         """The position of the channel that the user asked for by name or position."""
-        index = default if self.wanted_channel is None else find_channel(names, self.wanted_channel)
+        index = default
+        if self.wanted_channel is not None:
+            from ecg_edge.readers.channels import find_channel
+
+            index = find_channel(names, self.wanted_channel)
         self.channel = names[index]
         return index
 

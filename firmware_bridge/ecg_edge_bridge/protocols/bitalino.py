@@ -29,8 +29,10 @@ def _remainder(value: int) -> int:
     return value
 
 
-# The CRC is linear, so a frame's remainder is the XOR of its bytes', each by its distance from the end.
-_REMAINDERS = np.array([[_remainder(byte << 8 * place) for byte in range(256)] for place in range(8)], "u1")
+# The CRC is linear, so a frame's remainder is the XOR of its bits'. Row n is for the nth byte from the end.
+_BIT_REMAINDERS = np.array([_remainder(1 << bit) for bit in range(64)], np.uint8).reshape(8, 1, 8)
+_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
+_REMAINDERS = np.bitwise_xor.reduce(_BIT_REMAINDERS * _BITS, axis=2)
 
 
 def _remainders(frames: Frames) -> NDArray[np.uint8]:

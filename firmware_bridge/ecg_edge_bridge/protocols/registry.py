@@ -30,6 +30,10 @@ def _entries() -> dict[str, EntryPoint]:
     return entries
 
 
+def protocol_names() -> list[str]:
+    return list(_entries())
+
+
 def decoder_class(name: str) -> type[Decoder]:
     """The decoder of the protocol `name`, built in or installed."""
     entry = _entries().get(name.lower())

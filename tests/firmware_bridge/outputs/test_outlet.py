@@ -2,6 +2,7 @@ import errno
 import json
 import os
 import threading
+from contextlib import suppress
 
 import pytest
 
@@ -102,7 +103,11 @@ def test_a_terminal_gets_a_panel_that_is_redrawn(monkeypatch):
     master, slave = os.openpty()
     shown(slave, Update(None, Status(1)), Update(None, Status(61, 71.6, "AF", "ok"), [BEAT, BEAT]))
     os.close(slave)
-    screen = os.read(master, 4096).decode().rpartition("\x1b[6A\x1b[J")[2]
+    written = b""
+    with suppress(OSError):  # the end of a pseudo-terminal's output
+        while True:
+            written += os.read(master, 4096)
+    screen = written.decode().rpartition("\x1b[6A\x1b[J")[2]
     os.close(master)
     for line in (
         "Time        0:01:01",
