@@ -20,6 +20,7 @@ AAMI_CLASSES = {
 CINC_RHYTHMS = {"N": "SINUS", "A": "AF", "O": "OTHER", "~": "UNREADABLE"}
 
 Times = NDArray[np.float64]
+CincRecords = list[tuple[str, NDArray[np.float64], str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +102,7 @@ def read_leads(record: Path) -> tuple[NDArray[np.float64], float]:
     return np.nan_to_num(signals.p_signal.T[order]), float(signals.fs)
 
 
-def read_cinc(data: Path, *splits: Split) -> list[tuple[str, NDArray[np.float64], str]]:
+def read_cinc(data: Path, *splits: Split) -> CincRecords:
     """Name, samples at 300 Hz and rhythm label of CinC 2017's records."""
     records = list_records(data, "cinc2017", *splits)
     tables = sorted((data / "cinc2017").rglob("REFERENCE-v3.csv"), key=lambda path: len(path.parts))

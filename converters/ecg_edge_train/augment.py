@@ -73,7 +73,7 @@ class Augmenter:
     def add_noise(
         self, samples: Samples, rate: float, *, snr: tuple[float, float], share: float = 1.0
     ) -> Samples:
-        """Noise in bursts of seconds that fill about `share` of the time, each at a ratio in dB within `snr`."""
+        """Bursts of noise that fill about `share` of the time, each at a ratio in dB within `snr`."""
         height, noisy, start = qrs_height(samples, rate), samples.copy(), 0
         noises = [
             self.noise(min(len(samples), round(300 * rate)), rate)
@@ -92,9 +92,22 @@ class Augmenter:
             start += length
         return noisy
 
-    def interference(self, seconds: float, rate: float) -> Samples:
-        """What a front-end gives with no heart on it: noise, perhaps with hum."""
+    def interference(self, seconds: float) -> tuple[Samples, float]:
+        """What a front-end gives with no heart on it, and its rate: noise, drift or hum, perhaps aliased."""
+        rng = self.rng
+        rate = float(rng.choice([100, 125, 128, 200, 250, 360, 500]))
         time = np.arange(round(seconds * rate)) / rate
-        hum = np.sin(2 * np.pi * (self.rng.choice([50, 60]) + self.rng.normal(0, 0.4)) * time)
-        noise = self.noise(len(time), rate) + self.rng.normal(0, self.rng.choice([0.02, 0.3]), len(time))
-        return noise + hum * self.rng.choice([0, 0, 3, 300])
+        hum = np.sin(
+            2 * np.pi * (rng.choice([50, 60]) + rng.choice([0, rng.normal(0, 0.4)])) * time
+            + rng.uniform(0, 7)
+        )
+        white, kind = rng.normal(size=len(time)), rng.random()
+        if kind < 0.15:
+            return hum + white * rng.choice([0, 0.003]), rate
+        noise = (
+            white.cumsum() / 10
+            if kind < 0.3
+            else self.noise(len(time), rate) + white * rng.choice([0.02, 0.3])
+        )
+        noise += hum * rng.choice([0, 0, 3, 300])
+        return (np.round(noise * rng.uniform(0.3, 2)) if rng.random() < 0.15 else noise), rate

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.signal import resample_poly
 
 from ecg_edge import denoise, detect_beats
-from ecg_edge_train.annotated import Annotations, read_annotations, read_leads
+from ecg_edge_train.annotated import Annotations, CincRecords, count_between, read_annotations, read_leads
 from ecg_edge_train.augment import Samples, qrs_height
 
 RATE = 360.0
@@ -21,6 +21,16 @@ RATE = 360.0
 # Ticks around the R peak.
 _P_START, _QRS_START, _FADE = 100, 26, 12
 _GRAFT_BEFORE, _GRAFT_AFTER = 44, 170
+_PATTERNS = {
+    "lone": 0.9,
+    "alternating": 0.5,
+    "couplet": 0.3,
+    "runs": 0.4,
+    "long run": 0.15,
+    "fusion": 0.2,
+    "none": 0.3,
+}
+_EXCERPT = 100.0  # seconds
 _LEAST_GRAFTS, _LEAST_BEATS = 8, 15
 
 
@@ -69,14 +79,11 @@ class Host:
 
 
 def _script(rng: np.random.Generator) -> Iterator[str]:
-    """Beat labels without end, in the patterns that ectopy takes."""
+    """Beat labels without end, in the patterns that ectopy takes. A patient mostly keeps to a few."""
+    habits, atrial = rng.dirichlet(list(_PATTERNS.values())), rng.beta(0.5, 0.5)
     yield from "N" * rng.integers(0, 12)
     while True:
-        ectopic = str(rng.choice(["S", "V"]))
-        pattern = rng.choice(
-            ["lone", "alternating", "couplet", "runs", "long run", "fusion", "none"],
-            p=[0.3, 0.2, 0.1, 0.17, 0.06, 0.05, 0.12],
-        )
+        ectopic, pattern = "S" if rng.random() < atrial else "V", rng.choice(list(_PATTERNS), p=habits)
         if pattern == "alternating":
             yield from ("N" * rng.integers(1, 4) + ectopic) * rng.integers(3, 16)
         elif pattern == "runs":
@@ -92,7 +99,7 @@ def _script(rng: np.random.Generator) -> Iterator[str]:
 
 
 def _widened(host: Host, rng: np.random.Generator) -> list[Samples]:
-    """Ventricular beats that resemble the host's own: the same shape, wider, with a T wave against the QRS."""
+    """Ventricular beats like the host's own, but wider and with a T wave against the QRS."""
     widening, discordance, ticks = (
         rng.uniform(1.25, 1.9),
         rng.uniform(0, 0.3),
@@ -107,7 +114,7 @@ def _widened(host: Host, rng: np.random.Generator) -> list[Samples]:
 def invent_rhythm(host: Host, seconds: float, rng: np.random.Generator) -> Annotations:
     """Sinus rhythm at about the host's rate, with supraventricular and ventricular ectopy."""
     slowing = float(np.exp(rng.uniform(-0.1, 0.7 if rng.random() < 0.3 else 0.15)))
-    coupling = {"S": rng.uniform(0.45, 0.82), "V": rng.uniform(0.5, 0.88)}
+    coupling = {"S": rng.uniform(0.42, 0.85), "V": rng.uniform(0.5, 0.88)}
     recovery, interpolated = rng.uniform(1.0, 1.3), rng.random() < 0.08
     times, labels, interval = [0.0], ["N"], 0.0
     for label, (_, _, own) in zip(_script(rng), cycle(host.beats)):
@@ -127,6 +134,13 @@ def invent_rhythm(host: Host, seconds: float, rng: np.random.Generator) -> Annot
         times.append(times[-1] + interval)
         labels.append(label)
     return _in_sinus_rhythm(times[1:], labels[1:])
+
+
+def invent_af(seconds: float, rng: np.random.Generator) -> Annotations:
+    """AF at 90 to 190 beats a minute."""
+    times = np.cumsum(np.maximum(rng.uniform(0.32, 0.67) * rng.lognormal(0, 0.2, round(4 * seconds)), 0.26))
+    times = times[times < seconds]
+    return Annotations(times, np.full(len(times), "N"), np.zeros(1), np.array(["AFIB"]))
 
 
 def splice(host: Host, grafts: list[list[Samples]], notes: Annotations, rng: np.random.Generator) -> Samples:
@@ -206,7 +220,7 @@ def _in_sinus_rhythm(times: list[float], symbols: list[str]) -> Annotations:
     return Annotations(np.array(times), np.array(symbols), np.zeros(1), np.array(["N"]))
 
 
-def collect_hosts(records: list[tuple[str, Samples, str]], rhythms: tuple[str, ...]) -> list[Host]:
+def collect_hosts(records: CincRecords, rhythms: tuple[str, ...]) -> list[Host]:
     """Hosts from those of CinC 2017's records that have one of the rhythms, and enough regular beats."""
     hosts = (Host(samples, 300) for _, samples, rhythm in records if rhythm in rhythms)
     return [host for host in hosts if len(host.beats) >= _LEAST_BEATS]
@@ -220,3 +234,21 @@ def collect_grafts(records: list[Path]) -> list[list[Samples]]:
         if np.count_nonzero(notes.beat_symbols == "V") >= _LEAST_GRAFTS:
             donors += [_ventricular_beats(lead, rate, notes) for lead in leads]
     return [grafts for grafts in donors if len(grafts) >= _LEAST_GRAFTS]
+
+
+def long_term_excerpts(
+    record: Path, counts: tuple[int, int, int], rng: np.random.Generator
+) -> Iterator[Annotations]:
+    """Excerpts of a long record's notes: so many in AF, across its edges, and outside it.
+
+    Those with frequent ectopy are favoured, since that is what mimics AF.
+    """
+    notes = read_annotations(record)
+    starts = np.arange(0, notes.beat_times[-1] - _EXCERPT, _EXCERPT)
+    ends, af = starts + _EXCERPT, notes.share("AFIB", starts, starts + _EXCERPT)
+    ectopic = count_between(notes.beat_times[notes.beat_labels != "N"], starts, ends)
+    priority = rng.random(len(starts)) / (1 + np.minimum(ectopic, 40))
+    whole = count_between(notes.beat_times, starts, ends) >= _EXCERPT / 2
+    for kind, count in zip((af > 0.9, (af > 0.1) & (af <= 0.9), af == 0), counts, strict=True):
+        for start in starts[kind & whole][np.argsort(priority[kind & whole])[:count]]:
+            yield notes.excerpt(start, start + _EXCERPT)

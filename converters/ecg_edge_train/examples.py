@@ -45,7 +45,7 @@ def label_examples(
     keep: ArrayLike = True,
     weight: ArrayLike = 1.0,
 ) -> Examples:
-    """A label is a class, or several joined by "|"; rows with an empty label or a false `keep` are left out."""
+    """A label is a class, or several joined by "|"; an empty label or a false `keep` drops the row."""
     count = len(next(iter(inputs.values())))
     texts = np.broadcast_to(labels, count)
     rows = np.flatnonzero((texts != "") & keep)

@@ -6,7 +6,7 @@ from typing import Any
 TASKS = ("beat", "rhythm", "screen")
 
 KERAS_SPEC_MEMBER = "ecg_edge.json"
-"""Member that `ecg-edge train` adds to a `.keras` archive: its ModelSpec, as `dataclasses.asdict` gives it."""
+"""Member that `ecg-edge train` adds to a `.keras` archive: its ModelSpec as JSON."""
 
 
 @dataclass(frozen=True)

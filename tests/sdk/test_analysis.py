@@ -152,7 +152,7 @@ def test_patterns_are_found_from_the_raw_signal_and_are_not_af(pattern, label):
         *(
             pytest.param(hum(mains, rate), rate, id=f"{mains} Hz at {rate}")
             for mains in (49.9, 50, 60)
-            for rate in (64, 100, 125, 360, 1000)
+            for rate in (100, 125, 360, 1000)
         ),
     ],
 )

@@ -84,7 +84,10 @@ def test_a_pause_is_reported_once_while_it_lasts_and_ends_other_patterns():
     tracker = PatternTracker()
     tracker.push(*beats("NVVV"))
     assert tracker.silence(5.4) == []
-    assert tracker.silence(5.7) == [PatternEvent(1, 3, "ventricular_run"), PatternEvent(3, 5.5, "pause", True)]
+    assert tracker.silence(5.7) == [
+        PatternEvent(1, 3, "ventricular_run"),
+        PatternEvent(3, 5.5, "pause", True),
+    ]
     assert tracker.silence(8) == []
     assert tracker.push([9.12345], ["N"], [6.12345]) == [(0, PatternEvent(3, 9.123, "pause"))]
 

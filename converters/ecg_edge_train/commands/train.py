@@ -69,7 +69,12 @@ def command(
     from ecg_edge_train.output import open_checkpoint, write_trained
 
     checkpoint = open_checkpoint(output, {"recipe": recipe, "seed": seed, **options})
-    write_trained(output, chosen.train(Job(data, checkpoint, seed, options)))
+    try:
+        write_trained(output, chosen.train(Job(data, checkpoint, seed, options)))
+    except BaseException:
+        if len(list(checkpoint.iterdir())) == 1:  # its settings alone: there is nothing to resume
+            shutil.rmtree(checkpoint)
+        raise
     shutil.rmtree(checkpoint)
     click.echo(output)
 

@@ -11,7 +11,14 @@ import numpy as np
 
 from ecg_edge.features import extract, extract_timed
 from ecg_edge_train import ectopy
-from ecg_edge_train.annotated import Annotations, nearest, read_annotations, read_cinc, read_leads
+from ecg_edge_train.annotated import (
+    Annotations,
+    CincRecords,
+    nearest,
+    read_annotations,
+    read_cinc,
+    read_leads,
+)
 from ecg_edge_train.augment import Samples
 from ecg_edge_train.examples import Examples, label_examples
 from ecg_edge_train.job import progress
@@ -20,7 +27,7 @@ from ecg_edge_train.recipes.default import DefaultRecipe, Source, default_spec
 SPEC = default_spec("beat", ("N", "S", "V", "F", "Q", "artifact"), 120, "beat_templates", "beat_context")
 
 _MATCH = 0.15  # seconds, as in EC57
-_MOST = {"N": 330, "S": 150, "V": 150, "F": 60, "Q": 400, "artifact": 100}
+_MOST = {"N": 200, "S": 90, "V": 110, "F": 60, "Q": 250, "artifact": 60}
 """Beats of a class taken from one copy of a record, so that no patient stands for a class."""
 _WEIGHTS = {"N": 1.0, "S": 0.6, "V": 0.7, "F": 0.5, "Q": 0.7, "artifact": 0.3}
 """These offset part of that thinning. Dropping a real beat costs more than keeping an artifact."""
@@ -60,22 +67,33 @@ def _annotated(source: Source) -> Iterator[Examples]:
             yield _label(source, augmenter.front_end(samples, rate), rate, notes, augmenter.pace(0.2))
 
 
-def _handheld(source: Source) -> Iterator[Examples]:
-    """CinC 2017 labels no beats, but has thousands of hearts: as they are, and with ectopy spliced in."""
-    augmenter, rng, records = source.augmenter, source.augmenter.rng, read_cinc(source.data, *source.splits)
+def _spliced(source: Source, records: CincRecords) -> Iterator[Examples]:
+    """CinC 2017's hearts under a pacemaker, with invented ectopy, and beating to ltafdb's annotations."""
+    augmenter, rng, copies = source.augmenter, source.augmenter.rng, source.copies
     grafts = ectopy.collect_grafts([*source.records("mitdb"), *source.records("svdb")])
     hosts = ectopy.collect_hosts(records, ("SINUS", "OTHER"))
-    for index in progress(rng.integers(len(hosts), size=len(hosts) * source.copies // 16), "spliced beats"):
-        if rng.random() < 0.15:
-            spliced, notes = ectopy.pace(hosts[index], grafts, 40, rng)
-        else:
-            notes = ectopy.invent_rhythm(hosts[index], 90, rng)
-            spliced = ectopy.splice(hosts[index], grafts, notes, rng)
-        spliced = augmenter.front_end(
-            augmenter.add_noise(spliced, ectopy.RATE, snr=(8, 30), share=0.4), ectopy.RATE
+
+    def label(samples: Samples, notes: Annotations, share: float) -> Examples:
+        samples = augmenter.add_noise(samples, ectopy.RATE, snr=(8, 30), share=0.4)
+        examples = _label(
+            source, augmenter.front_end(samples, ectopy.RATE), ectopy.RATE, notes, augmenter.pace(0.2)
         )
-        examples = _label(source, spliced, ectopy.RATE, notes, augmenter.pace(0.2))
-        yield examples.take(rng.random(len(examples)) < 0.5)
+        return examples.take(rng.random(len(examples)) < share)
+
+    for index in progress(rng.integers(len(hosts), size=len(hosts) * copies // 10).tolist(), "spliced beats"):
+        if rng.random() < 0.12:
+            yield label(*ectopy.pace(hosts[index], grafts, 40, rng), 0.5)
+        else:
+            notes = ectopy.invent_rhythm(hosts[index], rng.choice([60, 60, 200]), rng)
+            yield label(ectopy.splice(hosts[index], grafts, notes, rng), notes, 0.4)
+    for record in progress(source.records("ltafdb"), "beats of ltafdb"):
+        for notes in ectopy.long_term_excerpts(record, (copies // 2, copies // 2, 2 * copies), rng):
+            yield label(ectopy.splice(hosts[rng.integers(len(hosts))], grafts, notes, rng), notes, 0.4)
+
+
+def _handheld(source: Source, records: CincRecords) -> Iterator[Examples]:
+    """CinC 2017 labels no beats, but shows thousands of hearts whose beats are neither S nor paced."""
+    rng = source.augmenter.rng
     for _, samples, rhythm in progress(records, "beats of cinc2017"):
         if rhythm in ("SINUS", "AF"):
             inputs = extract(SPEC, samples, 300)
@@ -93,9 +111,11 @@ def _handheld(source: Source) -> Iterator[Examples]:
 def _gather(source: Source) -> Iterator[Examples]:
     yield from _annotated(source)
     if source.copies:
-        yield from _handheld(source)
-    for _ in range(15 * source.copies):
-        inputs = extract(SPEC, source.augmenter.interference(20, 360), 360)
+        records = read_cinc(source.data, *source.splits)
+        yield from _spliced(source, records)
+        yield from _handheld(source, records)
+    for _ in range(50 * source.copies):
+        inputs = extract(SPEC, *source.augmenter.interference(12))
         yield label_examples(inputs, "artifact", SPEC.classes, weight=0.5)
 
 
@@ -106,22 +126,24 @@ def _network() -> Any:
 
     inputs = inputs_of(SPEC)
     shape = convolutions(inputs["beat_templates"], (16, 7, 2), (24, 5, 2), (32, 5, 2), (32, 3, 2))
-    shape = dense(layers.Flatten()(shape), 64, dropout=0.15)
-    both = layers.Concatenate()([shape, dense(dense(inputs["beat_context"], 96), 64)])
+    # Now and then the whole waveform is dropped, so that timing alone must do, as it must in noise.
+    shape = layers.Dropout(0.15, noise_shape=(None, 1))(dense(layers.Flatten()(shape), 48, dropout=0.15))
+    context = dense(dense(layers.GaussianNoise(0.03)(inputs["beat_context"]), 96), 64)
+    both = layers.Concatenate()([shape, context])
     return classifier(SPEC, inputs, dense(dense(both, 96, dropout=0.1), 48))
 
 
 RECIPE = DefaultRecipe(
     SPEC,
-    ("mitdb", "svdb", "cinc2017"),
+    ("mitdb", "svdb", "cinc2017", "ltafdb"),
     _gather,
     _network,
     {
-        "epochs": 8,
-        "batch_size": 256,
-        "learning_rate": 0.004,
+        "epochs": 6,
+        "batch_size": 512,
+        "learning_rate": 0.006,
         "weight_decay": 0.05,
-        "copies": 16,
+        "copies": 20,
         "validate": True,
     },
 )

@@ -30,7 +30,8 @@ _CREDITS = {
 
 def credit(databases: Iterable[str]) -> str:
     return (
-        f"Trained on {'; '.join(_CREDITS[name] for name in databases)}. From PhysioNet (Goldberger et al. 2000), "
+        f"Trained on {'; '.join(_CREDITS[name] for name in databases)}. "
+        "From PhysioNet (Goldberger et al. 2000), "
         "under the Open Data Commons Attribution licence; the labels are their annotators' work."
     )
 

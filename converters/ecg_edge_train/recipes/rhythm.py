@@ -30,7 +30,7 @@ SPEC = default_spec(
     "rhythm", ("SINUS", "AF", "OTHER", "UNREADABLE"), 120, "beat_sequence", "mean_beat", "rhythm_statistics"
 )
 
-_EXCERPT = 100.0  # seconds
+_WEIGHTS = {"SINUS": 1.0, "AF": 1.4, "OTHER": 1.4, "UNREADABLE": 1.0}  # the score is a mean over classes
 _PARTLY_SEEN = {"SINUS": "SINUS", "AF": "AF", "OTHER": "SINUS|OTHER", "UNREADABLE": ""}
 """What a record's label says of a part of it: the finding may lie in the rest."""
 
@@ -79,7 +79,9 @@ def _handheld(source: Source) -> Iterator[Examples]:
             full = np.flatnonzero(ends >= min(ends[-1], WINDOW_SECONDS) - 0.1)
             chosen = np.arange(len(ends)) == (rng.choice(full) if copy else full[-1])
             labels = np.where(chosen, rhythm, _PARTLY_SEEN[rhythm])
-            weight = np.where(chosen, 0.7 if rhythm == "OTHER" and ends[-1] > 45 else 1.0, 0.3)
+            weight = (
+                np.where(chosen, 0.7 if rhythm == "OTHER" and ends[-1] > 45 else 1.0, 0.3) * _WEIGHTS[rhythm]
+            )
             keep = chosen | (rng.random(len(ends)) < 0.04 * bool(copy))
             yield label_examples(inputs, labels, SPEC.classes, keep=keep, weight=weight)
 
@@ -98,19 +100,11 @@ def _long_term(source: Source) -> Iterator[Examples]:
     grafts = ectopy.collect_grafts([*source.records("mitdb"), *source.records("svdb")])
     hosts = ectopy.collect_hosts(read_cinc(source.data, *source.splits), ("SINUS",))
     for record in progress(source.records("ltafdb"), "rhythms of ltafdb"):
-        notes = read_annotations(record)
-        starts = np.arange(0, notes.beat_times[-1] - _EXCERPT, _EXCERPT)
-        ends, af = starts + _EXCERPT, notes.share("AFIB", starts, starts + _EXCERPT)
-        ectopic = count_between(notes.beat_times[notes.beat_labels != "N"], starts, ends)
-        priority = rng.random(len(starts)) / (
-            1 + np.minimum(ectopic, 40)
-        )  # frequent ectopy is what mimics AF
-        whole = count_between(notes.beat_times, starts, ends) >= _EXCERPT / 2
-        for kind, most in ((af > 0.9, 3), ((af > 0.1) & (af <= 0.9), 3), (af == 0, 6)):
-            for start in starts[kind & whole][np.argsort(priority[kind & whole])[: most * source.copies]]:
-                excerpt = notes.excerpt(start, start + _EXCERPT)
-                samples = ectopy.splice(hosts[rng.integers(len(hosts))], grafts, excerpt, rng)
-                yield _windows(source, samples, ectopy.RATE, excerpt, (0.35, 0.35, 0.25))
+        for notes in ectopy.long_term_excerpts(
+            record, (3 * source.copies, 3 * source.copies, 6 * source.copies), rng
+        ):
+            samples = ectopy.splice(hosts[rng.integers(len(hosts))], grafts, notes, rng)
+            yield _windows(source, samples, ectopy.RATE, notes, (0.35, 0.35, 0.25))
 
 
 def _gather(source: Source) -> Iterator[Examples]:
@@ -118,10 +112,8 @@ def _gather(source: Source) -> Iterator[Examples]:
     if source.copies:
         yield from _holter(source)
         yield from _long_term(source)
-    for _ in range(40 * source.copies):
-        inputs = extract_timed(
-            SPEC, source.augmenter.interference(source.augmenter.rng.uniform(5, 30), 300), 300
-        )[1]
+    for _ in range(60 * source.copies):
+        inputs = extract_timed(SPEC, *source.augmenter.interference(source.augmenter.rng.uniform(5, 30)))[1]
         yield label_examples(inputs, "UNREADABLE", SPEC.classes, weight=0.3)
 
 
@@ -132,15 +124,15 @@ def _network() -> Any:
 
     inputs = inputs_of(SPEC)
     sequence = convolutions(
-        layers.GaussianNoise(0.05)(inputs["beat_sequence"]), (32, 3, 1), (32, 3, 2), (48, 3, 2)
+        layers.GaussianNoise(0.1)(inputs["beat_sequence"]), (32, 3, 1), (32, 3, 2), (48, 3, 2)
     )
     shape = convolutions(
-        layers.GaussianNoise(0.02)(inputs["mean_beat"]), (16, 7, 2), (24, 5, 2), (24, 3, 2), (24, 3, 2)
+        layers.GaussianNoise(0.04)(inputs["mean_beat"]), (16, 7, 2), (24, 5, 2), (24, 3, 2), (24, 3, 2)
     )
     parts = [
         dense(layers.Concatenate()(pooled(sequence)), 48, dropout=0.1),
-        dense(layers.Flatten()(shape), 24, dropout=0.3),
-        dense(layers.GaussianNoise(0.05)(inputs["rhythm_statistics"]), 64),
+        dense(layers.Flatten()(shape), 24, dropout=0.4),
+        dense(layers.GaussianNoise(0.1)(inputs["rhythm_statistics"]), 64),
     ]
     return classifier(SPEC, inputs, dense(layers.Concatenate()(parts), 64, dropout=0.25))
 
@@ -151,11 +143,11 @@ RECIPE = DefaultRecipe(
     _gather,
     _network,
     {
-        "epochs": 8,
+        "epochs": 6,
         "batch_size": 128,
         "learning_rate": 0.004,
-        "weight_decay": 0.1,
-        "copies": 6,
+        "weight_decay": 0.2,
+        "copies": 7,
         "validate": True,
     },
 )

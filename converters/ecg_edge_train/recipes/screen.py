@@ -14,6 +14,7 @@ from ecg_edge import detect_beats
 from ecg_edge.features import extract, extract_timed
 from ecg_edge.features.screen_context import WINDOW_TICKS
 from ecg_edge.rates import CORE_RATE
+from ecg_edge_train import ectopy
 from ecg_edge_train.annotated import (
     Annotations,
     Times,
@@ -24,7 +25,7 @@ from ecg_edge_train.annotated import (
     read_leads,
 )
 from ecg_edge_train.augment import Samples
-from ecg_edge_train.examples import Examples, label_examples
+from ecg_edge_train.examples import Examples, Inputs, label_examples
 from ecg_edge_train.job import progress
 from ecg_edge_train.recipes.default import DefaultRecipe, Source, default_spec
 
@@ -47,6 +48,16 @@ def _labels(notes: Annotations, detected: Times, starts: Times, ends: Times) -> 
     labels[fibrillation > 0.1] = ""
     labels[fibrillation > 0.8] = "VF"
     return labels
+
+
+def _strips(
+    samples: Samples, rate: float, notes: Annotations, pace: float
+) -> tuple[Inputs, NDArray[np.str_], Times, Times]:
+    """Inputs and labels of the windows, and their starts and ends in the notes' time."""
+    ends, inputs = extract_timed(SPEC, samples, rate * pace)
+    detected = detect_beats(samples, rate * pace) * pace if len(notes.beat_times) else np.empty(0)
+    starts, ends = (ends - _SECONDS) * pace, ends * pace
+    return inputs, _labels(notes, detected, starts, ends), starts, ends
 
 
 def _with_pauses(
@@ -85,16 +96,9 @@ def _holter(source: Source) -> Iterator[Examples]:
                 samples = augmenter.front_end(
                     augmenter.add_noise(samples, rate, snr=noise[0], share=noise[1]), rate
                 )
-            ends, inputs = extract_timed(SPEC, samples, rate * pace)
-            detected = detect_beats(samples, rate * pace) * pace if len(notes.beat_times) else np.empty(0)
-            labels = _labels(notes, detected, (ends - _SECONDS) * pace, ends * pace)
+            inputs, labels, starts, ends = _strips(samples, rate, notes, pace)
             # Runs of wide beats are what comes nearest to flutter.
-            wide = (
-                count_between(
-                    notes.beat_times[notes.beat_labels == "V"], (ends - _SECONDS) * pace, ends * pace
-                )
-                >= 3
-            )
+            wide = count_between(notes.beat_times[notes.beat_labels == "V"], starts, ends) >= 3
             share = np.select(
                 [labels == "VF", labels == "noisy", wide],
                 [min(1, 120 / max((labels == "VF").sum(), 1)), 0.3, 0.6],
@@ -114,13 +118,31 @@ def _handheld(source: Source) -> Iterator[Examples]:
         yield label_examples(inputs, labels, SPEC.classes, keep=rng.random(len(labels)) < share)
 
 
+def _spliced(source: Source) -> Iterator[Examples]:
+    """Many hearts, very slow to very fast, in AF and with ventricular runs: none of that is noise or VF."""
+    augmenter, rng = source.augmenter, source.augmenter.rng
+    grafts = ectopy.collect_grafts([*source.records("mitdb"), *source.records("svdb")])
+    hosts = ectopy.collect_hosts(read_cinc(source.data, *source.splits), ("SINUS", "OTHER"))
+    for index in progress(rng.integers(len(hosts), size=500 * source.copies).tolist(), "spliced strips"):
+        seconds, in_af = rng.choice([8, 30]), rng.random() < 0.35
+        notes = ectopy.invent_af(seconds, rng) if in_af else ectopy.invent_rhythm(hosts[index], seconds, rng)
+        samples = augmenter.add_noise(
+            ectopy.splice(hosts[index], grafts, notes, rng), ectopy.RATE, snr=(4, 30), share=0.4
+        )
+        yield label_examples(
+            *_strips(augmenter.front_end(samples, ectopy.RATE), ectopy.RATE, notes, augmenter.pace(0.4))[:2],
+            SPEC.classes,
+        )
+
+
 def _gather(source: Source) -> Iterator[Examples]:
     yield from _holter(source)
     if source.copies:
         yield from _handheld(source)
-    for _ in range(150 * source.copies):
-        samples = source.augmenter.interference(source.augmenter.rng.choice([2, 3, 6, 30]), 300)
-        yield label_examples(extract(SPEC, samples, 300), "noisy", SPEC.classes)
+        yield from _spliced(source)
+    for _ in range(250 * source.copies):
+        samples, rate = source.augmenter.interference(source.augmenter.rng.choice([2, 3, 6, 30]))
+        yield label_examples(extract(SPEC, samples, rate), "noisy", SPEC.classes)
 
 
 def _network() -> Any:
@@ -142,7 +164,7 @@ RECIPE = DefaultRecipe(
     _gather,
     _network,
     {
-        "epochs": 8,
+        "epochs": 7,
         "batch_size": 256,
         "learning_rate": 0.004,
         "weight_decay": 0.05,

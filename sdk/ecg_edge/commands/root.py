@@ -1,5 +1,7 @@
 """The `ecg-edge` command: finds subcommands through entry points and turns errors into one line."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -42,6 +44,7 @@ def _fail(message: str, status: int) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command. Exit status: 0 done, 1 failed, 2 bad usage or input, 130 interrupted."""
+    atexit.register(gc.freeze)  # spares the last collection, a tenth of a short run
     try:
         status = root.main(arguments, prog_name="ecg-edge", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

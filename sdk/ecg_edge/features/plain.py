@@ -55,9 +55,7 @@ def signal_window_needs(entry: InputSpec, rate: float) -> Needs:
 def rr_intervals_needs(entry: InputSpec, rate: float) -> Needs:
     count, after = _length(entry, ("after",)), entry.options.get("after", 1)
     if count > _MOST_INTERVALS:
-        raise InputError(
-            f"the input {entry.name!r} holds {count} intervals, but rr_intervals gives {_MOST_INTERVALS} at most"
-        )
+        raise InputError(f"the input {entry.name!r} holds {count} intervals: the most is {_MOST_INTERVALS}")
     if not isinstance(after, int) or not 0 <= after <= min(count, _MOST_LATER):
         raise InputError(
             f"after={after!r} is out of range: give 0 to {min(count, _MOST_LATER)} later intervals"

@@ -48,7 +48,7 @@ def window_rows(
 
 
 def window_means(column: NDArray[np.integer], first: Ticks, last: Ticks) -> Floats:
-    """Means of rows `first` to `last`. Integer sums are exact, so they cannot depend on where the table begins."""
+    """Means of rows `first` to `last`. Integer sums cannot depend on where the table begins."""
     sums = np.zeros((len(column) + 1, *column.shape[1:]), np.int32)
     np.cumsum(column, axis=0, dtype=np.int32, out=sums[1:])
     return (sums[last + 1] - sums[first]).astype(np.float32) / np.maximum(last + 1 - first, 1).astype(

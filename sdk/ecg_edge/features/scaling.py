@@ -42,7 +42,7 @@ def centred(measures: Floats) -> Floats:
 
 
 def prominence(strength: Floats) -> Floats:
-    """For rows of `BeatTable.strength`: height over the level, over the valley and over the noise; sharpness."""
+    """For rows of `BeatTable.strength`: height over the level, the valley and the noise; sharpness."""
     height = strength[:, HEIGHT]
     columns = (
         1.5 * (height - strength[:, LEVEL]),

@@ -34,7 +34,8 @@ class _Classifier:
         )
         if model.spec.task != task:
             raise InputError(
-                f"{model.spec.name} is a {model.spec.task} model, not a {task} model: `ecg-edge models` lists each with its task"
+                f"{model.spec.name} is a {model.spec.task} model, not a {task} model: "
+                "`ecg-edge models` lists each with its task, and `ecg-edge convert --task` sets one"
             )
         self._model, self._width = model, len(CLASSES[task])
         self.needs = check_spec(model.spec)

@@ -7,13 +7,14 @@ from ecg_edge.events import RHYTHM_LABELS, RhythmEvent
 _FULL_WINDOW = 29.0  # seconds into a stretch from which the model has all the context it can use
 _EARLY_CONFIDENCE = 0.9  # needed to speak before that
 _WINDOW = 30.0
-_LAG = 15.0  # seconds by which a change of label trails the change of rhythm
+_LAG = 17.0  # seconds by which a change of label trails the change of rhythm
 _MEMORY = 0.4  # share of the earlier verdicts in the running one
-_MARGIN = 0.2  # by which a new label must lead the present one
+_MARGIN = 0.3  # by which a new label must lead the present one
+_AF_MARGIN = 0.5  # the same when that is AF, which ventricular beats and noise can mask for a while
 _LEAST_COVERED, _LEAST_SHARE = 3.0, 0.4  # seconds, and share of the window, in unbroken RR intervals
-_READABLE_SHARE, _READABLE_SECONDS = 0.2, 60.0  # a recording with less than both is unreadable
-_PRECEDENCE = {"SINUS": 1.0, "OTHER": 1.5, "AF": 2.0, "VF": 10.0}
-"""A recording takes the label with the most time, weighted by this: a third of it in AF makes it AF."""
+_READABLE_SHARE, _READABLE_SECONDS = 1 / 3, 60.0  # a recording with less than both is unreadable
+_PRECEDENCE = {"SINUS": 1.0, "OTHER": 3.0, "AF": 4.0, "VF": 10.0}
+"""A recording takes the label with the most time, weighted by this: a fifth in AF outweighs sinus rhythm."""
 
 
 class Verdict(NamedTuple):
@@ -64,7 +65,7 @@ class EpisodeTracker:
             convincing = best >= _EARLY_CONFIDENCE
         else:
             present = running[RHYTHM_LABELS.index(self._found[0])] if self._found and settled else -1.0
-            convincing = best - present > _MARGIN
+            convincing = best - present > (_AF_MARGIN if self.in_af else _MARGIN)
         if not convincing:
             return []
         self._found = self._guess

@@ -1,9 +1,9 @@
 """What features are made from: the recent clean signal and beats of one stretch."""
 
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
 from ecg_edge import native
@@ -44,7 +44,7 @@ class BeatTable:
 
 @dataclass
 class History:
-    """`clean` starts at tick `first_tick`, is zero outside the stretch, and has `scale` counts to the input's unit."""
+    """`clean` starts at `first_tick`, is zero outside the stretch, and is the input times `scale`."""
 
     clean: NDArray[np.int32]
     first_tick: int
@@ -53,10 +53,7 @@ class History:
 
     def waveforms(self, starts: Ticks, length: int) -> NDArray[np.int32]:
         """A row of `length` samples from each start."""
-        every = as_strided(
-            self.clean, (len(self.clean) - length + 1, length), self.clean.strides * 2, writeable=False
-        )
-        return every[starts - self.first_tick]
+        return _runs(self.clean, length)[starts - self.first_tick]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +79,14 @@ def earlier_rows(column: NDArray[np.generic], rows: Ticks, count: int) -> Floats
     padded = np.concatenate(
         [np.full((count, *column.shape[1:]), np.nan, np.float32), column], dtype=np.float32
     )
-    shape, strides = (len(column) + 1, count, *column.shape[1:]), (padded.strides[0], *padded.strides)
-    return as_strided(padded, shape, strides, writeable=False)[rows + 1]
+    return _runs(padded, count)[rows + 1]
+
+
+def _runs(values: NDArray[Any], length: int) -> NDArray[Any]:
+    """A view of every run of `length` rows. NumPy's sliding_window_view is slow to call."""
+    values = np.ascontiguousarray(values)
+    shape = (len(values) - length + 1, length, *values.shape[1:])
+    return np.ndarray(shape, values.dtype, values, strides=(values.strides[0], *values.strides))
 
 
 def quantiles(values: Floats, shares: tuple[float, ...], default: float) -> Floats:

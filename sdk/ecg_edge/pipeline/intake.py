@@ -42,7 +42,7 @@ class Piece(NamedTuple):
 
 
 class Intake:
-    """Fills gaps, watches the contact, and starts a new stretch after a flat line or a great change of gain."""
+    """Fills gaps, watches the contact, and starts a new stretch after a flat line or a leap in gain."""
 
     def __init__(self, sampling_rate: float, *, beats_only: bool = False) -> None:
         """`beats_only` saves the work of the clean signal and of watching the contact."""

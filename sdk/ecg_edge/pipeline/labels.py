@@ -11,7 +11,7 @@ from ecg_edge.events import BEAT_LABELS, BeatEvent, Event, PatternEvent
 from ecg_edge.patterns import PatternTracker
 from ecg_edge.results import Beats
 
-_ARTIFACT, _ARTIFACT_IN_NOISE = 0.6, 0.3  # probability from which a detection is dropped
+_ARTIFACT, _ARTIFACT_IN_NOISE = 0.95, 0.6  # probability from which a detection is dropped
 _RECENT_INTERVALS = 8
 _LABELS = np.array(BEAT_LABELS)
 _N, _S = BEAT_LABELS.index("N"), BEAT_LABELS.index("S")
@@ -23,6 +23,8 @@ class Setting(NamedTuple):
     noisy: bool
     vf: bool
     af: bool
+    proven: bool
+    """Whether any of the signal so far has been found readable."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +76,9 @@ class BeatLabeller:
         if setting.vf:
             self._epoch = -1
             return None
-        kept = probabilities[:, -1] < (_ARTIFACT_IN_NOISE if setting.noisy else _ARTIFACT)
+        kept = probabilities[:, -1] < (
+            _ARTIFACT if setting.proven and not setting.noisy else _ARTIFACT_IN_NOISE
+        )
         if not kept.any():
             return None
         times, epochs, classes = times[kept], epochs[kept], probabilities[kept, :-1].astype(np.float64)
@@ -101,7 +105,7 @@ class BeatLabeller:
         return self._patterns.silence(until) if trusted else []
 
     def interrupt(self, time: float) -> list[PatternEvent]:
-        """The signal became unusable at `time`. A later beat, if there is one, has ended the patterns already."""
+        """The signal became unusable at `time`. A later beat, if any, has ended the patterns already."""
         if self.last_time > time:
             return []
         self._recent, self._doubted = [], True

@@ -9,7 +9,7 @@ from ecg_edge.events import SignalEvent
 from ecg_edge.pipeline.history import Floats
 from ecg_edge.pipeline.intake import Contact
 
-_NOISY_ENTER, _NOISY_LEAVE = 0.6, 0.4
+_NOISY_ENTER, _NOISY_LEAVE = 0.85, 0.6
 _VF_ENTER, _VF_LEAVE = 0.5, 0.3
 _VF_WINDOWS = 3  # in a row, so 8 s of signal; shorter bursts of flutter are left to the beat labels
 _VF_CLEAR_WINDOWS = 3

@@ -113,7 +113,7 @@ class Stretch:
         return Moments(self.history, ends, self._due(due), last - 1) if len(ends) else None
 
     def ready_silences(self, breaks: Breaks) -> list[tuple[float, float, int]]:
-        """Detections followed by a pause's length without another: when that was known, its end, its epoch."""
+        """Pauses after a detection: when each was known, when it became a pause, and its epoch."""
         beats = self.history.beats
         rows = np.arange(self._next_silence, len(beats.tick))
         until = beats.tick[rows] + int(PAUSE_SECONDS * CORE_RATE) + 1

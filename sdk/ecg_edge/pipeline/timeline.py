@@ -48,7 +48,7 @@ class Timeline:
         self._facts: dict[type, list[Fact]] = {kind: [] for kind in _KINDS}
         self._due, self._times, self._epochs = np.empty(0), np.empty(0), np.empty(0, np.int64)
         self._probabilities = np.empty((0, len(BEAT_LABELS) + 1), np.float32)
-        self._setting = Setting(noisy=False, vf=False, af=False)
+        self._setting = Setting(noisy=False, vf=False, af=False, proven=False)
 
     def add(self, facts: Iterable[Fact]) -> None:
         for fact in facts:
@@ -86,7 +86,7 @@ class Timeline:
                 )
                 continue
             events = self._take(fact)
-            setting = (self.quality.noisy, self.quality.vf, self.episodes.in_af)
+            setting = (self.quality.noisy, self.quality.vf, self.episodes.in_af, self.quality.ever_readable)
             if events or setting != self._setting:
                 outputs += [*self._beats(fact.due), *events]
                 if self.quality.vf and not self._setting.vf:

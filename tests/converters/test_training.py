@@ -1,0 +1,172 @@
+import json
+import zipfile
+
+import numpy as np
+import pytest
+
+from ecg_edge.commands.root import main
+from ecg_edge.model_spec import KERAS_SPEC_MEMBER
+from ecg_edge.synthetic import Stretch, generate
+from ecg_edge_train import ectopy, fitting
+from ecg_edge_train.annotated import Annotations, nearest
+from ecg_edge_train.examples import label_examples
+from ecg_edge_train.job import Job
+from ecg_edge_train.output import open_checkpoint
+from ecg_edge_train.recipes import RECIPES
+from ecg_edge_train.splits import DS1, DS2, list_records, split_of
+
+OPTIONS = {"epochs": 3, "batch_size": 32, "learning_rate": 0.02, "weight_decay": 0.01}
+SUBSET = {
+    "mitdb": ["100", "119", "106"],
+    "svdb": ["800", "801", "823"],
+    "vfdb": ["420", "419", "418"],
+    "ltafdb": ["00"],
+    "nstdb": ["bw", "em", "ma"],
+    "cinc2017": ["REFERENCE-v3", *(f"A{number:05}" for number in range(1, 60))],
+}
+
+
+def run(capsys, *arguments):
+    with pytest.raises(SystemExit) as stopped:
+        main(list(map(str, arguments)))
+    return stopped.value.code, capsys.readouterr()
+
+
+def toy_network():
+    import keras
+
+    inputs = {"x": keras.Input((2,), name="x")}
+    hidden = keras.layers.Dropout(0.2)(keras.layers.Dense(8, activation="relu")(inputs["x"]))
+    return keras.Model(inputs, keras.layers.Dense(3, activation="softmax")(hidden))
+
+
+def fit_toy(folder, seed=0, labels=("a", "b")):
+    folder.mkdir(exist_ok=True)
+    points = np.random.default_rng(0).normal(size=(1024, 2)).astype(np.float32)
+    examples = label_examples({"x": points}, np.where(points[:, 0] > 0, *labels), "abc")
+    model = fitting.fit(Job(folder, folder, seed, OPTIONS), toy_network, examples, examples)
+    return fitting.predict(model, {"x": np.array([[2, 0], [-2, 0]])})
+
+
+def test_an_interrupted_run_resumes_to_the_same_model_and_the_seed_matters(tmp_path, monkeypatch, capsys):
+    unbroken, save = fit_toy(tmp_path / "unbroken"), fitting.save
+    assert unbroken.argmax(axis=1).tolist() == [0, 1]
+
+    def save_and_stop(*arguments):
+        save(*arguments)
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(fitting, "save", save_and_stop)
+        fit_toy(tmp_path / "resumed")
+    capsys.readouterr()
+    assert np.array_equal(fit_toy(tmp_path / "resumed"), unbroken)
+    progress = capsys.readouterr().err
+    assert "resuming after epoch 1" in progress
+    assert ("epoch 1/3" in progress, "epoch 3/3" in progress) == (False, True)
+    assert not np.array_equal(fit_toy(tmp_path / "other", seed=1), unbroken)
+
+
+def test_an_example_that_allows_several_classes_rules_out_the_rest(tmp_path):
+    positive, negative = fit_toy(tmp_path, labels=("a|b", "c"))
+    assert positive[2] < 0.05
+    assert negative[2] > 0.95
+
+
+def test_a_checkpoint_of_other_settings_is_refused_not_overwritten(tmp_path):
+    folder = open_checkpoint(tmp_path / "model.keras", {"seed": 0})
+    (folder / "state.npz").write_bytes(b"hours of work")
+    with pytest.raises(ValueError, match="other settings"):
+        open_checkpoint(tmp_path / "model.keras", {"seed": 1})
+    assert open_checkpoint(tmp_path / "model.keras", {"seed": 0}) == folder
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["beat"], "no mitdb records"),
+        (["beat", "-o", "model.h5"], "must end in .keras"),
+        (["beat", "--set", "speed=3"], "no option 'speed'"),
+        (["beat", "--set", "copies=many"], "not a valid integer"),
+        (["beat", "--set", "batch_size=0"], "give 1 or more"),
+        (["resnet"], "is not one of"),
+    ],
+)
+def test_bad_usage_gives_one_line(tmp_path, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    status, output = run(capsys, "train", "--data", tmp_path, *arguments)
+    assert status == 2
+    assert message in output.err.splitlines()[-1]
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_splits_are_the_standard_ones():
+    assert len(set(DS1)) == len(set(DS2)) == 22
+    assert {split_of("mitdb", str(record)) for record in (*DS2, 217)} == {"test"}
+    assert {split_of("mitdb", str(record)) for record in (*DS1, 102, 104, 107)} == {"train", "validation"}
+    tested = [("svdb", "805"), ("cinc2017", "A00008"), ("vfdb", "420"), ("afdb", "04015")]
+    assert {split_of(*each) for each in tested} == {"test"}
+
+
+def test_a_complete_download_lists_each_record_once(tmp_path):
+    for name in ("101.hea", "x_mitdb/x_108.hea", "copy/101.hea", "100.hea"):
+        (tmp_path / "mitdb" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "mitdb" / name).touch()
+    assert list_records(tmp_path, "mitdb", "train") == [tmp_path / "mitdb/101"]
+
+
+def test_spliced_beats_lie_where_their_notes_say():
+    from ecg_edge import detect_beats
+
+    rng, host = np.random.default_rng(3), ectopy.Host(generate([Stretch("sinus", 30)]).samples, 360)
+    graft = 1.5 * np.exp(-((np.arange(-44, 170) / 14) ** 2))
+    notes = ectopy.invent_rhythm(host, 120, rng)
+    detected = detect_beats(ectopy.splice(host, [[graft]], notes, rng), ectopy.RATE)
+    assert set(notes.beat_labels) > {"N"}
+    assert len(detected) == len(notes.beat_times)
+    assert nearest(notes.beat_times, detected)[1].max() < 0.02
+
+
+def test_rhythm_shares_and_excerpts():
+    notes = Annotations(
+        np.arange(1.0, 30), np.full(29, "N"), np.array([0.0, 10, 20]), np.array(["", "AFIB", "N"])
+    )
+    assert notes.share("AF", np.array([0.0, 15, 25]), np.array([20.0, 19, 99])).tolist() == [0.5, 1, 0]
+    excerpt = notes.excerpt(15.5, 25.5)
+    assert (excerpt.rhythms.tolist(), excerpt.rhythm_times.tolist()) == (["AFIB", "N"], [0, 4.5])
+    assert excerpt.beat_times[[0, -1]].tolist() == [0.5, 9.5]
+
+
+@pytest.fixture(scope="module")
+def small_data(data_dir, tmp_path_factory):
+    """A few real records of each database. Test patients' files are corrupt, so reading one fails."""
+    root = tmp_path_factory.mktemp("data")
+    for database, names in SUBSET.items():
+        (root / database).mkdir()
+        for path in (path for name in names for path in (data_dir / database).glob(f"{name}.*")):
+            if path.stem[-1].isdigit() and path.suffix != ".csv" and split_of(database, path.stem) == "test":
+                (root / database / path.name).write_text("a test patient")
+            else:
+                (root / database / path.name).symlink_to(path)
+    return root
+
+
+@pytest.mark.parametrize("recipe", RECIPES)
+def test_a_recipe_trains_without_test_patients_and_its_bundle_runs(small_data, tmp_path, capsys, recipe):
+    import ecg_edge
+
+    model, bundle = tmp_path / "model.keras", tmp_path / "model.ecgm"
+    status, output = run(
+        capsys, "train", recipe, "--data", small_data, "-o", model, "--epochs", 1, "--set", "copies=1"
+    )
+    assert (status, output.out) == (0, f"{model}\n")
+    assert not model.with_suffix(".checkpoint").exists()
+    with zipfile.ZipFile(model) as archive:
+        assert json.loads(archive.read(KERAS_SPEC_MEMBER))["training_data"]["mitdb"] == ["106", "119"]
+    assert run(capsys, "convert", model, "-o", bundle, "--quantize", "none")[0] == 0
+    assert (
+        ecg_edge.analyze(
+            generate([Stretch("sinus", 30)]).samples, 360, **{f"{recipe}_model": bundle}
+        ).duration
+        == 30
+    )
