@@ -63,7 +63,7 @@ def test_predictions_are_the_networks_probabilities(model):
 
 def test_a_row_does_not_depend_on_its_batch(model):
     whole = model.predict({"rr": ROWS})
-    for size in (1, 7, 33):
+    for size in (1, 7, 20, 33, 60):
         parts = [model.predict({"rr": ROWS[start : start + size]}) for start in range(0, len(ROWS), size)]
         np.testing.assert_array_equal(np.concatenate(parts), whole)
 

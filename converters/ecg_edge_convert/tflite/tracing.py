@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
-from ecg_edge.inference.tflite_runner import quantize
+from ecg_edge.inference.tflite_runner import quantizer
 from ecg_edge_convert.tflite.flatbuffer import write_graph
 from ecg_edge_convert.tflite.graph import Graph, Tensor
 
@@ -58,6 +58,6 @@ def trace(graph: Graph, inputs: Sequence[np.ndarray]) -> Iterator[dict[Tensor, n
 
     for row in range(len(inputs[0])):
         for entry, values in zip(details, inputs, strict=True):
-            interpreter.set_tensor(entry["index"], quantize(values[row : row + 1], entry))
+            interpreter.set_tensor(entry["index"], quantizer(entry)(values[row : row + 1]))
         interpreter.invoke()
         yield {tensor: read(index, tensor) for index, tensor in watched}

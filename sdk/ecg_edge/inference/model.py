@@ -42,7 +42,7 @@ class Model:
         """
         arrays: list[Floats] = []
         for entry in self.spec.inputs:
-            if not isinstance(inputs, Mapping) or entry.name not in inputs:
+            if not isinstance(inputs, (dict, Mapping)) or entry.name not in inputs:
                 names = ", ".join(entry.name for entry in self.spec.inputs)
                 raise InputError(f"the input {entry.name!r} is missing: give a dict with the keys {names}")
             try:
@@ -52,7 +52,7 @@ class Model:
             if values.shape[1:] != entry.shape or (arrays and len(values) != len(arrays[0])):
                 wanted = ", ".join(map(str, (len(arrays[0]) if arrays else "n", *entry.shape)))
                 raise InputError(f"the input {entry.name!r} has shape {values.shape}: give ({wanted})")
-            if not np.isfinite(values).all():
+            if np.count_nonzero(np.isfinite(values)) < values.size:  # for one row, twice as quick as all()
                 raise InputError(f"the input {entry.name!r} holds NaN or infinity: leave those rows out")
             arrays.append(values)
         return self._runner.run(arrays)

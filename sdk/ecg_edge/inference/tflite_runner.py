@@ -1,7 +1,7 @@
 """TFLite models on LiteRT or on its predecessor, tflite-runtime."""
 
-from collections.abc import Sequence
-from functools import cache
+import warnings
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -16,6 +16,7 @@ from ecg_edge.printable import printable
 INTERPRETERS = {"litert": "ai_edge_litert", "tflite-runtime": "tflite_runtime"}
 _INSTALL = {"litert": "pip install ai-edge-litert", "tflite-runtime": "pip install tflite-runtime 'numpy<2'"}
 BATCH_ROWS = 32
+_WORTH_PADDING = 0.35  # share of a batch from which filling it up beats running its rows singly
 _BATCH_INPUT_VALUES = 1 << 17  # long windows gain nothing from a batch, and their activations cost memory
 
 
@@ -32,30 +33,35 @@ def import_interpreter(backend: str | None) -> tuple[str, Any]:
             f"run pip install 'numpy<2', or {_INSTALL['litert']}"
         )
     try:
-        return name, import_module(f"{INTERPRETERS[name]}.interpreter").Interpreter
+        with warnings.catch_warnings():  # LiteRT announces the end of its support for each older Python
+            warnings.simplefilter("ignore", FutureWarning)
+            return name, import_module(f"{INTERPRETERS[name]}.interpreter").Interpreter
     except (ImportError, OSError) as error:
         raise EcgEdgeError(
             f"{name} does not load ({error}): run {_INSTALL[name]} --force-reinstall"
         ) from error
 
 
-def quantize(values: Floats, details: dict[str, Any]) -> np.ndarray:
-    """Values as the input tensor with these details takes them. Integers saturate."""
-    scale, zero_point = details["quantization"]
-    if not scale:
-        return values.astype(details["dtype"], copy=False)
-    low, high = _limits(details["dtype"])
-    steps = np.maximum(values, np.float32((low - zero_point) * scale))
-    np.minimum(steps, np.float32((high - zero_point) * scale), out=steps)
-    steps /= np.float32(scale)
-    np.rint(steps, out=steps)
-    steps += zero_point
-    return steps.astype(details["dtype"])
+def quantizer(details: dict[str, Any]) -> Callable[[Floats], np.ndarray]:
+    """A function that gives values as the input tensor with these details takes them. Integers saturate."""
+    dtype, (step, offset) = details["dtype"], details["quantization"]
+    if not step:
+        return lambda values: values.astype(dtype, copy=False)
+    limits = np.iinfo(dtype)
+    # As arrays, since converting a Python number costs as much as a single row's arithmetic.
+    low, high, scale, zero_point = (
+        np.array(number, np.float32)
+        for number in ((limits.min - offset) * step, (limits.max - offset) * step, step, offset)
+    )
 
+    def quantize(values: Floats) -> np.ndarray:
+        steps = np.maximum(values, low)
+        np.minimum(steps, high, out=steps)
+        steps /= scale
+        steps += zero_point
+        return np.rint(steps, out=steps).astype(dtype)
 
-@cache
-def _limits(dtype: Any) -> tuple[int, int]:
-    return np.iinfo(dtype).min, np.iinfo(dtype).max
+    return quantize
 
 
 class TfliteRunner:
@@ -65,10 +71,15 @@ class TfliteRunner:
         self.backend, self._interpreter_class = import_interpreter(backend)
         self._model, self._threads = model, threads
         self._interpreters = {1: self._allocate(1)}
-        self._inputs = self._interpreters[1].get_input_details()
-        self._output = self._interpreters[1].get_output_details()[0]
-        self.input_shapes = [tuple(map(int, details["shape"][1:])) for details in self._inputs]
-        self.output_shape = tuple(map(int, self._output["shape"][1:]))
+        inputs, output = (
+            self._interpreters[1].get_input_details(),
+            self._interpreters[1].get_output_details()[0],
+        )
+        self._inputs = [(details["index"], quantizer(details)) for details in inputs]
+        self._output = output["index"]
+        self._scale, self._zero_point = (np.array(number, np.float32) for number in output["quantization"])
+        self.input_shapes = [tuple(map(int, details["shape"][1:])) for details in inputs]
+        self.output_shape = tuple(map(int, output["shape"][1:]))
         values = sum(int(np.prod(shape)) for shape in self.input_shapes)
         self._batch_rows = min(BATCH_ROWS, max(1, _BATCH_INPUT_VALUES // max(values, 1))) if batched else 1
 
@@ -87,29 +98,40 @@ class TfliteRunner:
             ) from error
         return interpreter
 
-    def run(self, inputs: Sequence[Floats]) -> Floats:
-        count = len(inputs[0])
+    def _invoke(self, rows: int, feeds: Sequence[np.ndarray]) -> np.ndarray:
+        if rows not in self._interpreters:
+            self._interpreters[rows] = self._allocate(rows)
+        interpreter = self._interpreters[rows]
+        try:
+            for (index, _), values in zip(self._inputs, feeds, strict=True):
+                interpreter.set_tensor(index, values)
+            interpreter.invoke()
+            return interpreter.get_tensor(self._output)
+        except (ValueError, RuntimeError) as error:
+            raise EcgEdgeError(f"{self.backend} failed to run the model: {error}") from error
+
+    def _invoke_many(self, feeds: Sequence[np.ndarray]) -> Floats:
+        count, start = len(feeds[0]), 0
         outputs = np.empty((count, *self.output_shape), np.float32)
-        feeds = [
-            (entry["index"], quantize(values, entry))
-            for entry, values in zip(self._inputs, inputs, strict=True)
-        ]
-        start = 0
         while start < count:
-            rows = self._batch_rows if count - start >= self._batch_rows else 1
-            if rows not in self._interpreters:
-                self._interpreters[rows] = self._allocate(rows)
-            interpreter = self._interpreters[rows]
-            try:
-                for index, values in feeds:
-                    interpreter.set_tensor(index, values[start : start + rows])
-                interpreter.invoke()
-                outputs[start : start + rows] = interpreter.get_tensor(self._output["index"])
-            except (ValueError, RuntimeError) as error:
-                raise EcgEdgeError(f"{self.backend} failed to run the model: {error}") from error
+            rows = self._batch_rows if count - start >= self._batch_rows * _WORTH_PADDING else 1
+            chosen = (
+                slice(start, start + rows)
+                if start + rows <= count
+                else np.arange(start, start + rows) % count
+            )
+            outputs[start : start + rows] = self._invoke(rows, [values[chosen] for values in feeds])[
+                : count - start
+            ]
             start += rows
-        scale, zero_point = self._output["quantization"]
-        if scale:
-            outputs -= zero_point
-            outputs *= scale
+        return outputs
+
+    def run(self, inputs: Sequence[Floats]) -> Floats:
+        feeds = [quantize(values) for (_, quantize), values in zip(self._inputs, inputs, strict=True)]
+        outputs = (
+            self._invoke(1, feeds).astype(np.float32) if len(feeds[0]) == 1 else self._invoke_many(feeds)
+        )
+        if self._scale:
+            outputs -= self._zero_point
+            outputs *= self._scale
         return outputs

@@ -5,7 +5,7 @@ import pytest
 
 from convert_networks import convert, import_keras, save
 from ecg_edge.errors import EcgEdgeError
-from ecg_edge.inference.tflite_runner import quantize
+from ecg_edge.inference.tflite_runner import quantizer
 from ecg_edge_convert.c_array import c_source
 from ecg_edge_convert.tflite.flatbuffer import read_graph, write_graph
 from ecg_edge_convert.tflite.graph import Graph, Op, Tensor
@@ -152,7 +152,7 @@ def test_a_c_array_runs_on_tflite_micro(network, name, activations):
                 "dtype": np.int8,
                 "quantization": (float(grid["scales"][0]), int(grid["zero_points"][0])),
             }
-            interpreter.set_input(quantize(values[row : row + 1], details), index)
+            interpreter.set_input(quantizer(details)(values[row : row + 1]), index)
         interpreter.invoke()
         found.append((interpreter.get_output(0)[0] + 128.0) / 256)
     assert np.abs(found - saved.outputs).mean() < 0.02
