@@ -36,21 +36,31 @@ static const filter_pair SYNTHESIS = {
 };
 
 #if defined(ECG_AVX2)
+__attribute__((target("avx2"))) static inline __m256i weigh_avx2(__m256i even, __m256i odd,
+                                                                 const int32_t *taps) {
+    return _mm256_add_epi64(_mm256_mul_epi32(even, _mm256_set1_epi32(taps[0])),
+                            _mm256_mul_epi32(odd, _mm256_set1_epi32(taps[1])));
+}
+
 __attribute__((target("avx2"))) static void filter_avx2(const filter_pair taps, const int32_t *input,
                                                         int32_t *output, int pairs) {
-    for (int k = 0; k < 2 * pairs; k += 8) {
-        __m256i first = _mm256_set1_epi64x(1 << 29), second = first;
+    for (int k = 0; k < 2 * pairs; k += 16) {
+        __m256i first[2], second[2];
+        first[0] = first[1] = second[0] = second[1] = _mm256_set1_epi64x(1 << 29);
+#pragma GCC unroll 1 /* unrolled, the taps overflow the registers */
         for (int tap = 0; tap < TAPS; tap += 2) {
-            __m256i even = _mm256_loadu_si256((const __m256i *)(input + k + tap));
-            __m256i odd = _mm256_srli_epi64(even, 32);
-            first = _mm256_add_epi64(first, _mm256_mul_epi32(even, _mm256_set1_epi32(taps[0][tap])));
-            first = _mm256_add_epi64(first, _mm256_mul_epi32(odd, _mm256_set1_epi32(taps[0][tap + 1])));
-            second = _mm256_add_epi64(second, _mm256_mul_epi32(even, _mm256_set1_epi32(taps[1][tap])));
-            second = _mm256_add_epi64(second, _mm256_mul_epi32(odd, _mm256_set1_epi32(taps[1][tap + 1])));
+            for (int half = 0; half < 2; half++) {
+                __m256i even = _mm256_loadu_si256((const __m256i *)(input + k + 8 * half + tap));
+                __m256i odd = _mm256_srli_epi64(even, 32);
+                first[half] = _mm256_add_epi64(first[half], weigh_avx2(even, odd, taps[0] + tap));
+                second[half] = _mm256_add_epi64(second[half], weigh_avx2(even, odd, taps[1] + tap));
+            }
         }
-        /* Bits 30 to 61 of each sum go to the low and the high half of a pair. */
-        __m256i both = _mm256_blend_epi32(_mm256_srli_epi64(first, 30), _mm256_slli_epi64(second, 2), 0xAA);
-        _mm256_storeu_si256((__m256i *)(output + k), both);
+        for (int half = 0; half < 2; half++) { /* bits 30 to 61 of the sums make a pair */
+            __m256i both = _mm256_blend_epi32(_mm256_srli_epi64(first[half], 30),
+                                              _mm256_slli_epi64(second[half], 2), 0xAA);
+            _mm256_storeu_si256((__m256i *)(output + k + 8 * half), both);
+        }
     }
 }
 #endif

@@ -1,7 +1,7 @@
 /* One level of the Daubechies-6 wavelet transform, in either direction.
  *
  * Both functions read `pairs` + 5 pairs, the first five being history, and write `pairs` pairs; `pairs`
- * is a multiple of 4. Signal pairs are (even, odd) samples and coefficient pairs (approximation, detail).
+ * is a multiple of 8. Signal pairs are (even, odd) samples and coefficient pairs (approximation, detail).
  * Coefficients have PyWavelets' phase and sign. Analysis then synthesis delays a signal by 10 samples.
  *
  * Format: taps are Q30, sums 64-bit, results rounded. A result is at most 2.2 times the largest

@@ -2,7 +2,7 @@
  *
  * Format: within ECG_STAGE_MAX in and out, saturating. Coefficients are Q28; sums are 64-bit and rounded.
  * Delay:  under a third of a tick in the ECG band, which is not corrected.
- * State:  44 bytes, all zero at the start.
+ * State:  80 bytes, all zero at the start.
  */
 #ifndef ECG_HUM_H
 #define ECG_HUM_H
@@ -10,7 +10,7 @@
 #include "ecg_fixed.h"
 
 typedef struct {
-    int32_t input[2], band[2]; /* the last two of each, newest first */
+    int64_t input[2], band[2]; /* the last two of each, newest first */
 } ecg_notch;
 
 typedef struct {

@@ -70,7 +70,8 @@ def check_spec(spec: ModelSpec) -> Needs:
     """What the model needs of the pipeline. Refuses a task, class or feature that this runtime lacks."""
     if spec.task not in CLASSES:
         raise InputError(
-            f"the model {spec.name} has the task {spec.task!r}: choose from {', '.join(CLASSES)}"
+            f"the model {spec.name} has the task {spec.task!r}: "
+            f"convert it with --task and one of {', '.join(CLASSES)}"
         )
     allowed = CLASSES[spec.task]
     if not spec.classes or set(spec.classes) - set(allowed) or len(set(spec.classes)) < len(spec.classes):
