@@ -1,7 +1,6 @@
 """The live monitor: samples from the link go through the analyser, and what it finds goes to the outputs."""
 
 import os
-import sys
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -24,10 +23,6 @@ if TYPE_CHECKING:
 _DROP_REPORT_SECONDS = 60.0
 _MAX_DRIFT_SECONDS = 3.0  # more than the link lags behind the clock during a gap
 _OFF_FROM_THE_START = SignalEvent(0.0, "lead_off")
-
-# NumPy interns these keys for each strided view, and frees them again. Unless they are held, that makes
-# CPython rebuild its 1 MB table of interned strings every few hours, at a new place on the heap.
-_ARRAY_INTERFACE_KEYS = tuple(map(sys.intern, ("data", "descr", "shape", "strides", "typestr", "version")))
 
 
 class Monitor:
