@@ -1,0 +1,36 @@
+"""What the monitor's benchmarks share: reading a process's costs from Linux, and storing a result."""
+
+import json
+import os
+import platform
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from ecg_edge.atomic import atomic_path
+
+ECG_EDGE = [sys.executable, "-m", "ecg_edge"]
+
+
+def resident_megabytes(process_id: int, *, peak: bool = False) -> float:
+    status = Path(f"/proc/{process_id}/status").read_text()
+    return int(status.partition("VmHWM:" if peak else "VmRSS:")[2].split()[0]) * 1024 / 1e6
+
+
+def cpu_seconds(process_id: int) -> float:
+    """User and system time of all the process's threads."""
+    user, system = Path(f"/proc/{process_id}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
+
+def finish(name: str, result: dict[str, Any], targets: dict[str, bool], *, store: bool) -> None:
+    """Print the result, store it in results/NAME.json, and exit with 1 if a target was missed."""
+    model = re.search(r"^(?:model name|Model)\s*: (.+)", Path("/proc/cpuinfo").read_text(), re.MULTILINE)
+    hardware = f"{model[1] if model else 'unknown'}, {platform.machine()}, {os.cpu_count()} cores"
+    content = {"hardware": hardware, "python": platform.python_version(), **result, "targets_met": targets}
+    print(text := json.dumps(content, indent=1))
+    if store:
+        with atomic_path(Path(__file__).parent / "results" / f"{name}.json") as scratch:
+            scratch.write_text(text + "\n")
+    sys.exit(not all(targets.values()))
