@@ -1,12 +1,13 @@
 """Makes a database record look like another patient's, recorded through another, cheaper front-end."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import signal
 
-from ecg_edge_train.annotated import read_leads
+from ecg_edge_train.annotated import Annotations, read_leads
 
 Samples = NDArray[np.float64]
 
@@ -92,6 +93,16 @@ class Augmenter:
             start += length
         return noisy
 
+    def add_dropout(self, samples: Samples, rate: float, notes: Annotations) -> tuple[Samples, Annotations]:
+        """An electrode comes off for a moment and nothing flags it: a step to some level, and back."""
+        start = self.rng.uniform(0, len(samples) / rate)
+        end, samples = start + np.exp(self.rng.uniform(-1, 2)), samples.copy()
+        samples[round(start * rate) : round(end * rate)] = self.rng.normal(0, 2) * qrs_height(samples, rate)
+        seen = (notes.beat_times < start) | (notes.beat_times > end)
+        return samples, replace(
+            notes, beat_times=notes.beat_times[seen], beat_symbols=notes.beat_symbols[seen]
+        )
+
     def interference(self, seconds: float) -> tuple[Samples, float]:
         """What a front-end gives with no heart on it, and its rate: noise, drift or hum, perhaps aliased."""
         rng = self.rng
@@ -102,11 +113,11 @@ class Augmenter:
             + rng.uniform(0, 7)
         )
         white, kind = rng.normal(size=len(time)), rng.random()
-        if kind < 0.15:
+        if kind < 0.25:
             return hum + white * rng.choice([0, 0.003]), rate
         noise = (
             white.cumsum() / 10
-            if kind < 0.3
+            if kind < 0.45
             else self.noise(len(time), rate) + white * rng.choice([0.02, 0.3])
         )
         noise += hum * rng.choice([0, 0, 3, 300])

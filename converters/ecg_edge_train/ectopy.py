@@ -5,7 +5,6 @@ of their ectopy. Re-timing the beats of thousands of other hearts, and grafting 
 leaves timing and the difference from the patient's own beat as the only things that predict the label.
 """
 
-from collections.abc import Iterator
 from itertools import cycle
 from pathlib import Path
 
@@ -13,24 +12,15 @@ import numpy as np
 from scipy.signal import resample_poly
 
 from ecg_edge import denoise, detect_beats
-from ecg_edge_train.annotated import Annotations, CincRecords, count_between, read_annotations, read_leads
+from ecg_edge_train.annotated import Annotations, CincRecords, read_annotations, read_leads
 from ecg_edge_train.augment import Samples, qrs_height
+from ecg_edge_train.rhythms import flutter_cycle, in_one_rhythm
 
 RATE = 360.0
 
 # Ticks around the R peak.
 _P_START, _QRS_START, _FADE = 100, 26, 12
 _GRAFT_BEFORE, _GRAFT_AFTER = 44, 170
-_PATTERNS = {
-    "lone": 0.9,
-    "alternating": 0.5,
-    "couplet": 0.3,
-    "runs": 0.4,
-    "long run": 0.15,
-    "fusion": 0.2,
-    "none": 0.3,
-}
-_EXCERPT = 100.0  # seconds
 _LEAST_GRAFTS, _LEAST_BEATS = 8, 15
 
 
@@ -77,25 +67,10 @@ class Host:
                 (p_wave, _faded(clean[at - _QRS_START : at + interval - _P_START + _FADE]), interval / RATE)
             )
 
-
-def _script(rng: np.random.Generator) -> Iterator[str]:
-    """Beat labels without end, in the patterns that ectopy takes. A patient mostly keeps to a few."""
-    habits, atrial = rng.dirichlet(list(_PATTERNS.values())), rng.beta(0.5, 0.5)
-    yield from "N" * rng.integers(0, 12)
-    while True:
-        ectopic, pattern = "S" if rng.random() < atrial else "V", rng.choice(list(_PATTERNS), p=habits)
-        if pattern == "alternating":
-            yield from ("N" * rng.integers(1, 4) + ectopic) * rng.integers(3, 16)
-        elif pattern == "runs":
-            for _ in range(rng.integers(1, 8)):
-                yield from "N" * rng.integers(1, 4) + ectopic * rng.integers(2, 8)
-        elif pattern == "long run":
-            yield from "NNN" + ectopic * rng.integers(8, 25)
-        else:
-            yield from (
-                "N" + {"lone": ectopic, "couplet": ectopic * 2, "fusion": "F", "none": "N" * 8}[pattern]
-            )
-        yield from "N" * rng.integers(1, 7)
+    @property
+    def intervals(self) -> list[float]:
+        """Seconds."""
+        return [interval for _, _, interval in self.beats]
 
 
 def _widened(host: Host, rng: np.random.Generator) -> list[Samples]:
@@ -111,38 +86,6 @@ def _widened(host: Host, rng: np.random.Generator) -> list[Samples]:
     return [_faded(beat - discordance * np.sign(beat[: 2 * _GRAFT_BEFORE].sum()) * t_wave) for beat in beats]
 
 
-def invent_rhythm(host: Host, seconds: float, rng: np.random.Generator) -> Annotations:
-    """Sinus rhythm at about the host's rate, with supraventricular and ventricular ectopy."""
-    slowing = float(np.exp(rng.uniform(-0.1, 0.7 if rng.random() < 0.3 else 0.15)))
-    coupling = {"S": rng.uniform(0.42, 0.85), "V": rng.uniform(0.5, 0.88)}
-    recovery, interpolated = rng.uniform(1.0, 1.3), rng.random() < 0.08
-    times, labels, interval = [0.0], ["N"], 0.0
-    for label, (_, _, own) in zip(_script(rng), cycle(host.beats)):
-        sinus, last, lone = own * slowing, labels[-1], labels[-2:-1] != labels[-1:]
-        if label in coupling:
-            interval = max(
-                0.33, min(coupling[label] * sinus, 0.9) * rng.normal(1 if label != last else 0.95, 0.04)
-            )
-        elif last == "V" and lone:  # the sinus node has kept its time
-            interval = sinus - interval if interpolated and sinus - interval > 0.38 else 2 * sinus - interval
-        else:  # a supraventricular beat resets it
-            interval = sinus * (
-                recovery * rng.normal(1, 0.04) if last in coupling else 0.96 if label == "F" else 1
-            )
-        if times[-1] + interval > seconds:
-            break
-        times.append(times[-1] + interval)
-        labels.append(label)
-    return _in_sinus_rhythm(times[1:], labels[1:])
-
-
-def invent_af(seconds: float, rng: np.random.Generator) -> Annotations:
-    """AF at 90 to 190 beats a minute."""
-    times = np.cumsum(np.maximum(rng.uniform(0.32, 0.67) * rng.lognormal(0, 0.2, round(4 * seconds)), 0.26))
-    times = times[times < seconds]
-    return Annotations(times, np.full(len(times), "N"), np.zeros(1), np.array(["AFIB"]))
-
-
 def splice(host: Host, grafts: list[list[Samples]], notes: Annotations, rng: np.random.Generator) -> Samples:
     """The host's heart, at RATE, beating as the notes say. `grafts` holds a list for each donor."""
     samples = _blank(notes, rng)
@@ -150,8 +93,10 @@ def splice(host: Host, grafts: list[list[Samples]], notes: Annotations, rng: np.
     if rng.random() < 0.15:
         donor, sign = _widened(host, rng), 1
     graft_gain = sign * np.exp(rng.normal(0, 0.3))
-    p_gain, p_shift = rng.uniform(-1.1, 0.9), int(rng.integers(-8, 20))
-    in_af = np.char.startswith(notes.rhythm_at(notes.beat_times), "AFIB")
+    near_sinus = rng.random() < 0.3  # a focus near the sinus node gives almost the normal P wave
+    p_gain, p_shift = (1.0, 0) if near_sinus else (rng.uniform(-1.1, 0.9), int(rng.integers(-8, 20)))
+    rhythms = notes.rhythm_at(notes.beat_times)
+    in_af, multifocal = np.char.startswith(rhythms, "AF"), rng.random() < 0.3  # fibrillation or flutter
     intervals = np.diff(notes.beat_times, prepend=-1)
     for time, label, interval, af, (p_wave, rest, own) in zip(
         notes.beat_times, notes.beat_labels, intervals, in_af, cycle(host.beats)
@@ -163,9 +108,18 @@ def splice(host: Host, grafts: list[list[Samples]], notes: Annotations, rng: np.
             _add(
                 samples, (1 - share) * rng.normal(1, 0.04) * _hastened(rest, interval / own), at - _QRS_START
             )
+        if multifocal and label == "S":
+            p_gain = rng.uniform(-1.1, 1.1)
         if label != "V" and not af:
             _add(samples, p_wave * (p_gain if label == "S" else 1), at - _P_START + p_shift * (label == "S"))
-    if in_af.any():
+    if "AFL" in rhythms:
+        phase = 2 * np.pi * np.arange(len(samples)) / RATE / flutter_cycle(notes)
+        samples += (
+            rng.choice([-1, 1])
+            * rng.uniform(0.04, 0.14)
+            * (np.sin(phase) + rng.uniform(0.1, 0.45) * np.sin(2 * phase))
+        )
+    elif in_af.any():
         phase = 2 * np.pi * np.cumsum(rng.uniform(4.5, 8) + rng.normal(0, 12, len(samples))) / RATE
         present = np.interp(np.arange(len(samples)) / RATE, notes.beat_times, in_af)
         samples += present * rng.uniform(0.003, 0.05) * (np.sin(phase) + 0.3 * np.sin(2 * phase))
@@ -192,7 +146,7 @@ def pace(
         own = rng.random() < (0.5 if symbols[-1] == "N" else own_share)
         times.append(times[-1] + (escape * rng.uniform(0.6, 0.97) if own else escape + rng.normal(0, 0.003)))
         symbols.append("N" if own else "/")
-    notes = _in_sinus_rhythm(times[1:], symbols[1:])
+    notes = in_one_rhythm(times[1:], symbols[1:])
     samples = _blank(notes, rng)
     for at, symbol, (_, rest, _) in zip(
         np.round(notes.beat_times * RATE).astype(int), notes.beat_symbols, cycle(host.beats)
@@ -216,10 +170,6 @@ def _add(samples: Samples, piece: Samples, at: int) -> None:
         samples[at : at + len(piece)] += piece[: len(samples) - at]
 
 
-def _in_sinus_rhythm(times: list[float], symbols: list[str]) -> Annotations:
-    return Annotations(np.array(times), np.array(symbols), np.zeros(1), np.array(["N"]))
-
-
 def collect_hosts(records: CincRecords, rhythms: tuple[str, ...]) -> list[Host]:
     """Hosts from those of CinC 2017's records that have one of the rhythms, and enough regular beats."""
     hosts = (Host(samples, 300) for _, samples, rhythm in records if rhythm in rhythms)
@@ -234,21 +184,3 @@ def collect_grafts(records: list[Path]) -> list[list[Samples]]:
         if np.count_nonzero(notes.beat_symbols == "V") >= _LEAST_GRAFTS:
             donors += [_ventricular_beats(lead, rate, notes) for lead in leads]
     return [grafts for grafts in donors if len(grafts) >= _LEAST_GRAFTS]
-
-
-def long_term_excerpts(
-    record: Path, counts: tuple[int, int, int], rng: np.random.Generator
-) -> Iterator[Annotations]:
-    """Excerpts of a long record's notes: so many in AF, across its edges, and outside it.
-
-    Those with frequent ectopy are favoured, since that is what mimics AF.
-    """
-    notes = read_annotations(record)
-    starts = np.arange(0, notes.beat_times[-1] - _EXCERPT, _EXCERPT)
-    ends, af = starts + _EXCERPT, notes.share("AFIB", starts, starts + _EXCERPT)
-    ectopic = count_between(notes.beat_times[notes.beat_labels != "N"], starts, ends)
-    priority = rng.random(len(starts)) / (1 + np.minimum(ectopic, 40))
-    whole = count_between(notes.beat_times, starts, ends) >= _EXCERPT / 2
-    for kind, count in zip((af > 0.9, (af > 0.1) & (af <= 0.9), af == 0), counts, strict=True):
-        for start in starts[kind & whole][np.argsort(priority[kind & whole])[:count]]:
-            yield notes.excerpt(start, start + _EXCERPT)

@@ -6,7 +6,6 @@ from typing import IO
 
 from ecg_edge.events import BeatEvent, Event
 from ecg_edge.readers import Recording
-from ecg_edge.report import Report
 from ecg_edge.wfdb_annotations import AnnotationEncoder
 
 Sink = Callable[[Sequence[Event]], object]
@@ -36,6 +35,8 @@ def _annotations(file: IO[bytes], recording: Recording) -> Iterator[Sink]:
 
 @contextmanager
 def _report(file: IO[bytes], recording: Recording) -> Iterator[Sink]:
+    from ecg_edge.report import Report
+
     with Report(recording) as report:
         yield report.push
         file.write(report.html().encode())

@@ -7,7 +7,7 @@ import pytest
 from ecg_edge.commands.root import main
 from ecg_edge.model_spec import KERAS_SPEC_MEMBER
 from ecg_edge.synthetic import Stretch, generate
-from ecg_edge_train import ectopy, fitting
+from ecg_edge_train import ectopy, fitting, rhythms
 from ecg_edge_train.annotated import Annotations, nearest
 from ecg_edge_train.examples import label_examples
 from ecg_edge_train.job import Job
@@ -120,7 +120,7 @@ def test_spliced_beats_lie_where_their_notes_say():
 
     rng, host = np.random.default_rng(3), ectopy.Host(generate([Stretch("sinus", 30)]).samples, 360)
     graft = 1.5 * np.exp(-((np.arange(-44, 170) / 14) ** 2))
-    notes = ectopy.invent_rhythm(host, 120, rng)
+    notes = rhythms.invent_rhythm(host.intervals, 120, rng)
     detected = detect_beats(ectopy.splice(host, [[graft]], notes, rng), ectopy.RATE)
     assert set(notes.beat_labels) > {"N"}
     assert len(detected) == len(notes.beat_times)

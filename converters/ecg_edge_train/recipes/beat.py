@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ecg_edge.features import extract, extract_timed
-from ecg_edge_train import ectopy
+from ecg_edge_train import ectopy, rhythms
 from ecg_edge_train.annotated import (
     Annotations,
     CincRecords,
@@ -29,7 +29,7 @@ SPEC = default_spec("beat", ("N", "S", "V", "F", "Q", "artifact"), 120, "beat_te
 _MATCH = 0.15  # seconds, as in EC57
 _MOST = {"N": 200, "S": 90, "V": 110, "F": 60, "Q": 250, "artifact": 60}
 """Beats of a class taken from one copy of a record, so that no patient stands for a class."""
-_WEIGHTS = {"N": 1.0, "S": 0.6, "V": 0.7, "F": 0.5, "Q": 0.7, "artifact": 0.3}
+_WEIGHTS = {"N": 1.0, "S": 0.75, "V": 0.8, "F": 0.5, "Q": 0.7, "artifact": 0.3}
 """These offset part of that thinning. Dropping a real beat costs more than keeping an artifact."""
 
 
@@ -75,6 +75,8 @@ def _spliced(source: Source, records: CincRecords) -> Iterator[Examples]:
 
     def label(samples: Samples, notes: Annotations, share: float) -> Examples:
         samples = augmenter.add_noise(samples, ectopy.RATE, snr=(8, 30), share=0.4)
+        if rng.random() < 0.4:
+            samples, notes = augmenter.add_dropout(samples, ectopy.RATE, notes)
         examples = _label(
             source, augmenter.front_end(samples, ectopy.RATE), ectopy.RATE, notes, augmenter.pace(0.2)
         )
@@ -84,10 +86,10 @@ def _spliced(source: Source, records: CincRecords) -> Iterator[Examples]:
         if rng.random() < 0.12:
             yield label(*ectopy.pace(hosts[index], grafts, 40, rng), 0.5)
         else:
-            notes = ectopy.invent_rhythm(hosts[index], rng.choice([60, 60, 200]), rng)
+            notes = rhythms.invent_rhythm(hosts[index].intervals, rng.choice([60, 60, 200]), rng)
             yield label(ectopy.splice(hosts[index], grafts, notes, rng), notes, 0.4)
     for record in progress(source.records("ltafdb"), "beats of ltafdb"):
-        for notes in ectopy.long_term_excerpts(record, (copies // 2, copies // 2, 2 * copies), rng):
+        for notes in rhythms.long_term_excerpts(record, (copies // 2, copies // 2, 2 * copies), rng):
             yield label(ectopy.splice(hosts[rng.integers(len(hosts))], grafts, notes, rng), notes, 0.4)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ecg_edge.features import extract_timed
 from ecg_edge.features.rhythm_context import WINDOW_SECONDS
-from ecg_edge_train import ectopy
+from ecg_edge_train import ectopy, rhythms
 from ecg_edge_train.annotated import (
     Annotations,
     Times,
@@ -94,13 +94,24 @@ def _holter(source: Source) -> Iterator[Examples]:
             yield _windows(source, source.augmenter.project(leads, rate), rate, notes, (0.25, 0.08, 0.05))
 
 
-def _long_term(source: Source) -> Iterator[Examples]:
+def _invented(source: Source, hosts: list[ectopy.Host], grafts: list[list[Samples]]) -> Iterator[Examples]:
+    """Irregular rhythms that are not AF: dense ectopy, and flutter with varying block."""
+    rng = source.augmenter.rng
+    for index in progress(rng.integers(len(hosts), size=300 * source.copies).tolist(), "invented rhythms"):
+        host = hosts[index]
+        notes = (
+            rhythms.invent_flutter(60, rng)
+            if rng.random() < 0.25
+            else rhythms.invent_rhythm(host.intervals, 60, rng)
+        )
+        yield _windows(source, ectopy.splice(host, grafts, notes, rng), ectopy.RATE, notes, (0, 0.5, 0.2))
+
+
+def _long_term(source: Source, hosts: list[ectopy.Host], grafts: list[list[Samples]]) -> Iterator[Examples]:
     """ltafdb's annotations, given a waveform: that of a CinC 2017 heart beating to their time."""
     rng = source.augmenter.rng
-    grafts = ectopy.collect_grafts([*source.records("mitdb"), *source.records("svdb")])
-    hosts = ectopy.collect_hosts(read_cinc(source.data, *source.splits), ("SINUS",))
     for record in progress(source.records("ltafdb"), "rhythms of ltafdb"):
-        for notes in ectopy.long_term_excerpts(
+        for notes in rhythms.long_term_excerpts(
             record, (3 * source.copies, 3 * source.copies, 6 * source.copies), rng
         ):
             samples = ectopy.splice(hosts[rng.integers(len(hosts))], grafts, notes, rng)
@@ -111,7 +122,10 @@ def _gather(source: Source) -> Iterator[Examples]:
     yield from _handheld(source)
     if source.copies:
         yield from _holter(source)
-        yield from _long_term(source)
+        grafts = ectopy.collect_grafts([*source.records("mitdb"), *source.records("svdb")])
+        hosts = ectopy.collect_hosts(read_cinc(source.data, *source.splits), ("SINUS",))
+        yield from _invented(source, hosts, grafts)
+        yield from _long_term(source, hosts, grafts)
     for _ in range(60 * source.copies):
         inputs = extract_timed(SPEC, *source.augmenter.interference(source.augmenter.rng.uniform(5, 30)))[1]
         yield label_examples(inputs, "UNREADABLE", SPEC.classes, weight=0.3)

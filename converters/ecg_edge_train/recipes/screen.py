@@ -14,7 +14,7 @@ from ecg_edge import detect_beats
 from ecg_edge.features import extract, extract_timed
 from ecg_edge.features.screen_context import WINDOW_TICKS
 from ecg_edge.rates import CORE_RATE
-from ecg_edge_train import ectopy
+from ecg_edge_train import ectopy, rhythms
 from ecg_edge_train.annotated import (
     Annotations,
     Times,
@@ -125,7 +125,11 @@ def _spliced(source: Source) -> Iterator[Examples]:
     hosts = ectopy.collect_hosts(read_cinc(source.data, *source.splits), ("SINUS", "OTHER"))
     for index in progress(rng.integers(len(hosts), size=500 * source.copies).tolist(), "spliced strips"):
         seconds, in_af = rng.choice([8, 30]), rng.random() < 0.35
-        notes = ectopy.invent_af(seconds, rng) if in_af else ectopy.invent_rhythm(hosts[index], seconds, rng)
+        notes = (
+            rhythms.invent_af(seconds, rng)
+            if in_af
+            else rhythms.invent_rhythm(hosts[index].intervals, seconds, rng)
+        )
         samples = augmenter.add_noise(
             ectopy.splice(hosts[index], grafts, notes, rng), ectopy.RATE, snr=(4, 30), share=0.4
         )

@@ -1,7 +1,7 @@
 """Finding decoders by name."""
 
 from functools import cache
-from importlib.metadata import EntryPoint, entry_points
+from pkgutil import resolve_name
 
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge_bridge.protocols.base import Decoder
@@ -20,14 +20,15 @@ _BUILT_IN = {
     "cyton": "cyton:CytonDecoder",
     "chords": "chords:ChordsDecoder",
 }
+_OWN = {name: f"{__package__}.{path}" for name, path in _BUILT_IN.items()}
 
 
 @cache
-def _entries() -> dict[str, EntryPoint]:
-    entries = {name: EntryPoint(name, f"{__package__}.{path}", GROUP) for name, path in _BUILT_IN.items()}
-    for entry in entry_points(group=GROUP):
-        entries.setdefault(entry.name.lower(), entry)
-    return entries
+def _entries() -> dict[str, str]:
+    from importlib.metadata import entry_points  # slow to import, and a built-in name does not need it
+
+    installed = {entry.name.lower(): entry.value for entry in entry_points(group=GROUP)}
+    return _OWN | {name: target for name, target in installed.items() if name not in _OWN}
 
 
 def protocol_names() -> list[str]:
@@ -36,15 +37,15 @@ def protocol_names() -> list[str]:
 
 def decoder_class(name: str) -> type[Decoder]:
     """The decoder of the protocol `name`, built in or installed."""
-    entry = _entries().get(name.lower())
-    if entry is None:
+    target = _OWN.get(name.lower()) or _entries().get(name.lower())
+    if target is None:
         raise InputError(f"unknown protocol {name!r}: choose from {', '.join(_entries())}")
     try:
-        found = entry.load()
+        found = resolve_name(target.partition("[")[0].strip())  # an entry point may end in [extras]
     except Exception as error:
-        raise EcgEdgeError(f"the decoder {name!r} ({entry.value}) does not load: {error}") from error
+        raise EcgEdgeError(f"the decoder {name!r} ({target}) does not load: {error}") from error
     if not (isinstance(found, type) and issubclass(found, Decoder)):
-        raise EcgEdgeError(f"the decoder {name!r} ({entry.value}) is not a subclass of Decoder")
+        raise EcgEdgeError(f"the decoder {name!r} ({target}) is not a subclass of Decoder")
     return found
 
 

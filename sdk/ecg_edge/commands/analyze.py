@@ -56,9 +56,8 @@ def command(
     An output PATH is a file, a folder, or - for standard output. With several inputs, give a folder or
     put {name} in the path, as in --report 'out/{name}.html'.
     """
-    from ecg_edge.commands.analyze_job import Settings
+    from ecg_edge.commands.analyze_job import Settings, run_jobs
     from ecg_edge.commands.analyze_plan import STANDARD_STREAM, plan_jobs
-    from ecg_edge.commands.analyze_pool import run_jobs
     from ecg_edge.commands.analyze_progress import ProgressBar
 
     wanted = {option: path for option, path in outputs.items() if path is not None}

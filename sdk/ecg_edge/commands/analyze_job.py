@@ -1,11 +1,10 @@
 """Analysing one input as a stream: nothing here grows with its length."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
-from importlib.metadata import entry_points
 from pathlib import Path
 from typing import IO
 
@@ -18,7 +17,7 @@ from ecg_edge.events import SummaryEvent
 from ecg_edge.inference import Model, load_model
 from ecg_edge.rates import CORE_RATE
 from ecg_edge.readers import Recording, read
-from ecg_edge.readers.dispatch import STANDARD_STREAM, read_with
+from ecg_edge.readers.dispatch import STANDARD_STREAM, is_stream, read_with
 
 
 @dataclass(frozen=True)
@@ -37,20 +36,27 @@ class Settings:
         self.analyzer(CORE_RATE)
 
     def analyzer(self, sampling_rate: float) -> Analyzer:
-        beat, rhythm = (_model(name, self.backend) for name in (self.beat_model, self.rhythm_model))
-        return Analyzer(sampling_rate, beat_model=beat, rhythm_model=rhythm, backend=self.backend)
+        names = (
+            "beat" if self.beat_model is None else self.beat_model,
+            "rhythm" if self.rhythm_model is None else self.rhythm_model,
+            "screen",
+        )
+        beat, rhythm, screen = (_model(name, self.backend) for name in names)
+        return Analyzer(sampling_rate, beat_model=beat, rhythm_model=rhythm, screen_model=screen)
 
     def open(self, name: str) -> Recording:
         options = {"sampling_rate": self.sampling_rate, "channel": self.channel}
         if self.protocol is None:
             return read(name, sampling_rate=self.sampling_rate, channel=self.channel)
+        from importlib.metadata import entry_points
+
         read_capture = entry_points(group="ecg_edge.capture_readers")["serial"].load()
         return read_with(lambda path: read_capture(path, protocol=self.protocol, **options), name)
 
 
 @cache
-def _model(name: str | None, backend: str | None) -> Model | None:
-    return None if name is None else load_model(name, backend=backend)
+def _model(name: str, backend: str | None) -> Model:
+    return load_model(name, backend=backend)
 
 
 @dataclass(frozen=True)
@@ -62,6 +68,19 @@ class Outcome:
     notes: tuple[str, ...] = ()
     error: str = ""
     status: int = 0
+
+
+def run_jobs(
+    jobs: Sequence[Job], settings: Settings, processes: int, on_progress: Callable[[float], None]
+) -> Iterator[Outcome]:
+    """Outcomes in the jobs' order. `on_progress` gets the number of jobs done, with fractions."""
+    if min(processes, len(jobs)) > 1 and not any(is_stream(job.name) for job in jobs):
+        from ecg_edge.commands.analyze_pool import run_in_parallel
+
+        yield from run_in_parallel(jobs, settings, processes, on_progress)
+        return
+    for done, job in enumerate(jobs):
+        yield run_job(job, settings, lambda fraction, done=done: on_progress(done + fraction))  # type: ignore[misc]
 
 
 def run_job(job: Job, settings: Settings, on_progress: Callable[[float], object]) -> Outcome:

@@ -8,20 +8,8 @@ from multiprocessing.connection import Connection, wait
 
 from ecg_edge.commands.analyze_job import Outcome, Settings, run_job
 from ecg_edge.commands.analyze_plan import Job
-from ecg_edge.readers.dispatch import is_stream
 
 _STOP_SECONDS = 5.0
-
-
-def run_jobs(
-    jobs: Sequence[Job], settings: Settings, processes: int, on_progress: Callable[[float], None]
-) -> Iterator[Outcome]:
-    """Outcomes in the jobs' order. `on_progress` gets the number of jobs done, with fractions."""
-    if min(processes, len(jobs)) > 1 and not any(is_stream(job.name) for job in jobs):
-        yield from _in_parallel(jobs, settings, processes, on_progress)
-        return
-    for done, job in enumerate(jobs):
-        yield run_job(job, settings, lambda fraction, done=done: on_progress(done + fraction))  # type: ignore[misc]
 
 
 class _Worker:
@@ -55,7 +43,7 @@ def _serve(connection: Connection, settings: Settings) -> None:
             connection.send(run_job(connection.recv(), settings, connection.send))
 
 
-def _in_parallel(
+def run_in_parallel(
     jobs: Sequence[Job], settings: Settings, processes: int, on_progress: Callable[[float], None]
 ) -> Iterator[Outcome]:
     busy: list[_Worker] = []

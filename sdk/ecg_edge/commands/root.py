@@ -3,10 +3,13 @@
 import atexit
 import gc
 import os
+import pkgutil
+import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
-from importlib.metadata import EntryPoints, entry_points
+from pathlib import Path
 from typing import NoReturn
 
 import click
@@ -14,18 +17,33 @@ import click
 from ecg_edge import __version__
 from ecg_edge.errors import EcgEdgeError
 
+_GROUP = "ecg_edge.commands"
+
+
+def _own_subcommands() -> dict[str, str]:
+    """This distribution's entry points, read directly: importlib.metadata would add a tenth to start-up."""
+    for folder in sys.path:
+        with suppress(OSError):
+            text = Path(folder, f"ecg_edge-{__version__}.dist-info", "entry_points.txt").read_text()
+            section = text.partition(f"[{_GROUP}]")[2].partition("[")[0]
+            return dict(re.findall(r"(\S+)\s*=\s*(\S+)", section))
+    return {}
+
 
 @cache
-def _subcommands() -> EntryPoints:
-    return entry_points(group="ecg_edge.commands")
+def _all_subcommands() -> dict[str, str]:
+    from importlib.metadata import entry_points
+
+    return {entry.name: entry.value for entry in entry_points(group=_GROUP)}
 
 
 class _EntryPointGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted(_subcommands().names)
+        return sorted(_all_subcommands())
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return _subcommands()[cmd_name].load() if cmd_name in _subcommands().names else None
+        target = _own_subcommands().get(cmd_name) or _all_subcommands().get(cmd_name)
+        return pkgutil.resolve_name(target) if target else None
 
 
 @click.group(cls=_EntryPointGroup, context_settings={"help_option_names": ["-h", "--help"]})

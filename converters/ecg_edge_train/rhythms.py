@@ -1,0 +1,110 @@
+"""When a spliced heart beats, and with what kind of beat: invented rhythms, and excerpts of real ones."""
+
+from collections.abc import Iterator
+from itertools import cycle
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ecg_edge_train.annotated import Annotations, count_between, read_annotations
+
+_PATTERNS = {
+    "lone": 0.9,
+    "alternating": 0.5,
+    "couplet": 0.3,
+    "runs": 0.4,
+    "long run": 0.15,
+    "fusion": 0.2,
+    "none": 0.3,
+}
+_EXCERPT = 100.0  # seconds
+
+
+def in_one_rhythm(times: ArrayLike, symbols: list[str], rhythm: str = "N") -> Annotations:
+    return Annotations(np.array(times), np.array(symbols), np.zeros(1), np.array([rhythm]))
+
+
+def _script(rng: np.random.Generator) -> Iterator[str]:
+    """Beat labels without end, in the patterns that ectopy takes. A patient mostly keeps to a few."""
+    habits, atrial = rng.dirichlet(list(_PATTERNS.values())), rng.beta(0.5, 0.5)
+    yield from "N" * rng.integers(0, 12)
+    while True:
+        ectopic, pattern = "S" if rng.random() < atrial else "V", rng.choice(list(_PATTERNS), p=habits)
+        if pattern == "alternating":
+            yield from ("N" * rng.choice([1, 1, 2, 3]) + ectopic) * rng.integers(3, 30)
+        elif pattern == "runs":
+            for _ in range(rng.integers(1, 8)):
+                yield from "N" * rng.integers(1, 4) + ectopic * rng.integers(2, 8)
+        elif pattern == "long run":
+            yield from "NNN" + ectopic * rng.integers(8, 25)
+        else:
+            yield from (
+                "N" + {"lone": ectopic, "couplet": ectopic * 2, "fusion": "F", "none": "N" * 8}[pattern]
+            )
+        yield from "N" * rng.integers(1, 7)
+
+
+def invent_rhythm(sinus_intervals: list[float], seconds: float, rng: np.random.Generator) -> Annotations:
+    """Sinus rhythm at about the given intervals, with supraventricular and ventricular ectopy."""
+    slowing = float(np.exp(rng.uniform(-0.1, 0.7 if rng.random() < 0.3 else 0.15)))
+    coupling = {"S": rng.uniform(0.42, 0.88), "V": rng.uniform(0.5, 0.88)}
+    recovery, interpolated = rng.uniform(1.0, 1.3), rng.random() < 0.08
+    scatter = rng.choice([0.03, 0.04, 0.12])  # of the coupling interval: one focus, or several
+    times, labels, interval = [0.0], ["N"], 0.0
+    for label, own in zip(_script(rng), cycle(sinus_intervals)):
+        sinus, last, lone = own * slowing, labels[-1], labels[-2:-1] != labels[-1:]
+        if label in coupling:
+            interval = max(
+                0.33, min(coupling[label] * sinus, 0.9) * rng.normal(1 if label != last else 0.95, scatter)
+            )
+        elif last == "V" and lone:  # the sinus node has kept its time
+            interval = sinus - interval if interpolated and sinus - interval > 0.38 else 2 * sinus - interval
+        else:  # a supraventricular beat resets it
+            interval = sinus * (
+                recovery * rng.normal(1, 0.04) if last in coupling else 0.96 if label == "F" else 1
+            )
+        if times[-1] + interval > seconds:
+            break
+        times.append(times[-1] + interval)
+        labels.append(label)
+    return in_one_rhythm(times[1:], labels[1:])
+
+
+def invent_af(seconds: float, rng: np.random.Generator) -> Annotations:
+    """AF at 90 to 190 beats a minute."""
+    times = np.cumsum(np.maximum(rng.uniform(0.32, 0.67) * rng.lognormal(0, 0.2, round(4 * seconds)), 0.26))
+    times = times[times < seconds]
+    return in_one_rhythm(times, ["N"] * len(times), "AFIB")
+
+
+def invent_flutter(seconds: float, rng: np.random.Generator) -> Annotations:
+    """Atrial flutter, of which every second, third or fourth wave is conducted, starting with the fourth."""
+    waves = np.append(4, rng.choice([2, 3, 4], round(3 * seconds), p=rng.dirichlet([0.7, 0.4, 0.7])))
+    times = np.cumsum(waves) * rng.uniform(0.18, 0.26)
+    times[1:] += rng.normal(0, rng.uniform(0.003, 0.03), len(times) - 1)
+    times = times[times < seconds]
+    return in_one_rhythm(times, ["N"] * len(times), "AFL")
+
+
+def flutter_cycle(notes: Annotations) -> float:
+    """Seconds between the waves of an invented flutter."""
+    return float(notes.beat_times[0] / 4)
+
+
+def long_term_excerpts(
+    record: Path, counts: tuple[int, int, int], rng: np.random.Generator
+) -> Iterator[Annotations]:
+    """Excerpts of a long record's notes: so many in AF, across its edges, and outside it.
+
+    Those with frequent ectopy are favoured, since that is what mimics AF.
+    """
+    notes = read_annotations(record)
+    starts = np.arange(0, notes.beat_times[-1] - _EXCERPT, _EXCERPT)
+    ends, af = starts + _EXCERPT, notes.share("AFIB", starts, starts + _EXCERPT)
+    ectopic = count_between(notes.beat_times[notes.beat_labels != "N"], starts, ends)
+    priority = rng.random(len(starts)) / (1 + np.minimum(ectopic, 40))
+    whole = count_between(notes.beat_times, starts, ends) >= _EXCERPT / 2
+    for kind, count in zip((af > 0.9, (af > 0.1) & (af <= 0.9), af == 0), counts, strict=True):
+        for start in starts[kind & whole][np.argsort(priority[kind & whole])[:count]]:
+            yield notes.excerpt(start, start + _EXCERPT)
