@@ -1,7 +1,7 @@
 """Every accuracy target of the default models, from raw signal through the streaming pipeline.
 
 python benchmarks/accuracy.py --split validation   # to choose between designs
-python benchmarks/accuracy.py --split test         # writes benchmarks/results/accuracy.json
+python benchmarks/accuracy.py --split test         # writes results/accuracy.json, and the bundles' scores
 """
 
 import json
@@ -15,6 +15,7 @@ from typing import Any
 import click
 
 from ecg_edge.atomic import atomic_path
+from ecg_edge.bundle import pack_bundle, read_bundle, shipped_bundles
 from ecg_edge.commands.model_options import model_options
 from ecg_edge.errors import EcgEdgeError
 from ecg_edge_bench.evaluation import DEFAULT_SETTINGS, RecordScore, Settings, evaluate_record
@@ -125,6 +126,28 @@ def look_up(figures: Any, path: str) -> Any:
     return figures
 
 
+def model_judged(group: str, path: str) -> str:
+    """The model on whose card a figure stands."""
+    if group == "cinc2017" or path.startswith("af"):
+        return "rhythm"
+    return "beat" if path.startswith("beats") else "screen"
+
+
+def store_in_bundles(rows: list[dict[str, Any]]) -> None:
+    """The shipped int8 bundles carry their test scores, which `ecg-edge models` shows."""
+    for name in ("beat", "rhythm", "screen"):
+        path = shipped_bundles()[name]
+        bundle = read_bundle(path)
+        figures = {
+            f"{row['measure']}, {row['on']}": round(row["value"], 4)
+            for row in rows
+            if row["model"] == name and row["value"] is not None
+        }
+        spec = replace(bundle.manifest.spec, scores={"test split, beats detected": figures})
+        with atomic_path(path) as scratch:
+            scratch.write_bytes(pack_bundle(replace(bundle.manifest, spec=spec), bundle.model))
+
+
 def target_rows(groups: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]:
     """A figure that is undefined does not meet its target."""
     for measure, group, path, target in MEASURES:
@@ -134,6 +157,7 @@ def target_rows(groups: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]:
                 comparison, limit = target.split()
                 met = value is not None and COMPARISONS[comparison](value, float(limit))
             yield {
+                "model": model_judged(group, path),
                 "measure": measure,
                 "on": groups[group]["title"],
                 "value": value,
@@ -173,7 +197,7 @@ def main(
     click.echo(table([["Measure", "Value", "Target", ""], *lines]))
     if output is None and split == "test" and not only and not any(model_names.values()):
         output = RESULTS
-        output.parent.mkdir(exist_ok=True)
+        store_in_bundles(rows)
     if output:
         result = {"split": split, "beat_source": "detected", "mapping": DEFAULT_SETTINGS.mapping}
         with atomic_path(output) as scratch:

@@ -4,7 +4,7 @@
 python benchmarks/speed.py                # all of it; rewrites results/ and docs/benchmarks.md
 python benchmarks/speed.py --floor        # only: is detect_beats faster than sleepecg? For CI
 python benchmarks/speed.py --only sleepecg --records 101,203   # one part; stores nothing
-python benchmarks/speed.py --docs         # only rewrites the page from results/
+python benchmarks/speed.py --docs         # only rewrites the page and the model cards from results/
 
 The exit status is 1 if a target was missed.
 """
@@ -32,7 +32,7 @@ from ecg_edge_bench.speed.targets import TARGETS, against_sleepecg
 from ecg_edge_bench.speed.timing import one_core
 
 RESULTS = Path(__file__).parent / "results"
-PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
+DOCS = Path(__file__).parent.parent / "docs"
 PARTS = ("peers", *TARGETS, "device")
 FLOOR_RECORDS = ("101", "108", "203", "208")  # of DS1: clean, noisy, irregular and ectopic
 
@@ -44,8 +44,9 @@ def write(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def rewrite_page() -> None:
-    write(PAGE, filled(PAGE.read_text(encoding="utf-8"), RESULTS))
+def rewrite_pages() -> None:
+    for page in (DOCS / "benchmarks.md", *DOCS.glob("model-*.md")):
+        write(page, filled(page.read_text(encoding="utf-8"), RESULTS))
 
 
 def check_floor(mitdb: Path, names: list[str]) -> bool:
@@ -93,7 +94,7 @@ def main(data: Path, only: tuple[str, ...], records: str, store: bool, floor: bo
     if store and only:
         raise click.UsageError("a stored run has every part: leave out --only or --store")
     if docs:
-        rewrite_page()
+        rewrite_pages()
         return
     check_peers_installed()
     names = records.replace(",", " ").split()
@@ -103,7 +104,7 @@ def main(data: Path, only: tuple[str, ...], records: str, store: bool, floor: bo
     if store or not (only or names):
         for name, content in results.items():
             write(RESULTS / f"{name}.json", json.dumps(content, indent=1, allow_nan=False) + "\n")
-        rewrite_page()
+        rewrite_pages()
     missed = any(each["met"] is False for each in results["speed"]["targets"])
     sys.exit(missed or bool(results.get("device", {}).get("failed")))
 

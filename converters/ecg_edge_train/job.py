@@ -36,7 +36,8 @@ class Trained:
     spec: ModelSpec
     calibration: Inputs
     check: Inputs
-    check_labels: NDArray[np.intp]
+    check_labels: NDArray[np.intp] | None
+    """None if the model has seen those patients, since a score on them would flatter it."""
 
 
 class Recipe(Protocol):

@@ -38,7 +38,9 @@ def open_checkpoint(output: Path, settings: dict[str, Any]) -> Path:
 def write_trained(output: Path, trained: Trained) -> None:
     """Write the model with its spec inside, and beside it the examples that `ecg-edge convert` looks for."""
     checks = {f"check/{name}": values for name, values in trained.check.items()}
-    arrays: dict[str, Any] = {**trained.calibration, **checks, "check/labels": trained.check_labels}
+    arrays: dict[str, Any] = {**trained.calibration, **checks}
+    if trained.check_labels is not None:
+        arrays["check/labels"] = trained.check_labels
     with atomic_path(output.with_suffix(".calibration.npz")) as scratch:
         np.savez(scratch, **arrays)
     with atomic_path(output) as scratch:

@@ -78,6 +78,20 @@ def invent_af(seconds: float, rng: np.random.Generator) -> Annotations:
     return in_one_rhythm(times, ["N"] * len(times), "AFIB")
 
 
+def invent_af_with_ectopy(seconds: float, rng: np.random.Generator) -> Annotations:
+    """AF at 50 to 130 beats a minute with frequent ventricular beats, which keep one coupling interval."""
+    mean, spread, share = rng.uniform(0.46, 1.2), rng.uniform(0.14, 0.28), rng.uniform(0.1, 0.6)
+    coupling = max(0.33, min(mean * rng.uniform(0.5, 0.8), 0.62))
+    times, labels = [0.0], ["N"]
+    while times[-1] < seconds:
+        after_ectopic = labels[-1] == "V"
+        ectopic = rng.random() < (0.08 if after_ectopic else share)
+        conducted = mean * rng.lognormal(0.2 * after_ectopic, spread)
+        times.append(times[-1] + (coupling * rng.normal(1, 0.04) if ectopic else max(conducted, 0.3)))
+        labels.append("V" if ectopic else "N")
+    return in_one_rhythm(times[1:], labels[1:], "AFIB")
+
+
 def invent_flutter(seconds: float, rng: np.random.Generator) -> Annotations:
     """Atrial flutter, of which every second, third or fourth wave is conducted, starting with the fourth."""
     waves = np.append(4, rng.choice([2, 3, 4], round(3 * seconds), p=rng.dirichlet([0.7, 0.4, 0.7])))

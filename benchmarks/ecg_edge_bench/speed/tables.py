@@ -1,4 +1,4 @@
-"""The tables of docs/benchmarks.md, made from stored results."""
+"""The tables of docs/benchmarks.md and of the model cards, made from stored results."""
 
 import json
 import re
@@ -38,7 +38,7 @@ def target_section(ratios: list[dict[str, Any]]) -> Section:
     )
 
 
-def _accuracy_section(accuracy: dict[str, Any]) -> Section:
+def _accuracy_section(accuracy: dict[str, Any], model: str) -> Section:
     rows = [
         [
             each["measure"],
@@ -48,15 +48,16 @@ def _accuracy_section(accuracy: dict[str, Any]) -> Section:
             _VERDICTS[each["met"]],
         ]
         for each in accuracy["targets"]
+        if each["model"] == model
     ]
-    return Section("models", "", [], [["Measure", "On", "Value", "Target", ""], *rows], words=2)
+    return Section(model, "", [], [["Measure", "On", "Value", "Target", ""], *rows], words=2)
 
 
 def stored_sections(folder: Path) -> dict[str, Section]:
     stored = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in folder.glob("*.json")}
-    found = [Section("models", "", ["No run is stored."])]
+    found: list[Section] = []
     if accuracy := stored.get("accuracy"):
-        found.append(_accuracy_section(accuracy))
+        found += [_accuracy_section(accuracy, model) for model in ("beat", "rhythm", "screen")]
     if speed := stored.get("speed"):
         hardware, peers = speed["hardware"], peer_section(speed["peers"])
         found += [

@@ -85,6 +85,6 @@ class DefaultRecipe:
         validation = self.collect(job.data, ("validation",))
         model = fit(job, self.network, training, validation if validate else None)
         spec = replace(self.spec, training_data=records, credit=credit([*self.databases, "nstdb"]))
-        return Trained(
-            model, spec, training.certain(_CALIBRATION_EXAMPLES)[0], *validation.certain(_CHECK_EXAMPLES)
-        )
+        check, labels = validation.certain(_CHECK_EXAMPLES)
+        calibration = training.certain(_CALIBRATION_EXAMPLES)[0]
+        return Trained(model, spec, calibration, check, labels if validate else None)

@@ -95,16 +95,15 @@ def _holter(source: Source) -> Iterator[Examples]:
 
 
 def _invented(source: Source, hosts: list[ectopy.Host], grafts: list[list[Samples]]) -> Iterator[Examples]:
-    """Irregular rhythms that are not AF: dense ectopy, and flutter with varying block."""
+    """Both sides of the hard border: dense ectopy and flutter with varying block, and AF under ectopy."""
     rng = source.augmenter.rng
-    for index in progress(rng.integers(len(hosts), size=300 * source.copies).tolist(), "invented rhythms"):
-        host = hosts[index]
-        notes = (
-            rhythms.invent_flutter(60, rng)
-            if rng.random() < 0.25
-            else rhythms.invent_rhythm(host.intervals, 60, rng)
-        )
-        yield _windows(source, ectopy.splice(host, grafts, notes, rng), ectopy.RATE, notes, (0, 0.5, 0.2))
+    for index in progress(rng.integers(len(hosts), size=400 * source.copies).tolist(), "invented rhythms"):
+        host, draw = hosts[index], rng.random()
+        if draw < 0.55:
+            notes = rhythms.invent_rhythm(host.intervals, 60, rng)
+        else:
+            notes = (rhythms.invent_flutter if draw < 0.75 else rhythms.invent_af_with_ectopy)(60, rng)
+        yield _windows(source, ectopy.splice(host, grafts, notes, rng), ectopy.RATE, notes, (0.5, 0.5, 0.2))
 
 
 def _long_term(source: Source, hosts: list[ectopy.Host], grafts: list[list[Samples]]) -> Iterator[Examples]:

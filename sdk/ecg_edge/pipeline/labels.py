@@ -12,6 +12,7 @@ from ecg_edge.patterns import PatternTracker
 from ecg_edge.results import Beats
 
 _ARTIFACT, _ARTIFACT_IN_NOISE = 0.95, 0.6  # probability from which a detection is dropped
+_ARTIFACT_UNPROVEN = 0.25  # and while there may be no heart on the wire at all
 _RECENT_INTERVALS = 8
 _LABELS = np.array(BEAT_LABELS)
 _N, _S = BEAT_LABELS.index("N"), BEAT_LABELS.index("S")
@@ -76,9 +77,8 @@ class BeatLabeller:
         if setting.vf:
             self._epoch = -1
             return None
-        kept = probabilities[:, -1] < (
-            _ARTIFACT if setting.proven and not setting.noisy else _ARTIFACT_IN_NOISE
-        )
+        limit = _ARTIFACT_IN_NOISE if setting.noisy else _ARTIFACT
+        kept = probabilities[:, -1] < (limit if setting.proven else _ARTIFACT_UNPROVEN)
         if not kept.any():
             return None
         times, epochs, classes = times[kept], epochs[kept], probabilities[kept, :-1].astype(np.float64)

@@ -13,6 +13,7 @@ _NOISY_ENTER, _NOISY_LEAVE = 0.85, 0.6
 _VF_ENTER, _VF_LEAVE = 0.5, 0.3
 _VF_WINDOWS = 3  # in a row, so 8 s of signal; shorter bursts of flutter are left to the beat labels
 _VF_CLEAR_WINDOWS = 3
+_LEAST_SPAN = 128  # counts, 1/256 of the raw span: less is what the filters left of interference
 _SILENT_SHARE = (
     0.5  # of the last readable window's span: less, with no detection, is a still heart, not noise
 )
@@ -66,13 +67,11 @@ class QualityTracker:
     def take_screening(self, window: Screening) -> float:
         # Windows overlap by half, so each speaks for its middle.
         time = window.start if window.first else window.start + (window.end - window.start) / 4
-        self.silent = (
-            not window.detections
-            and window.span < _SILENT_SHARE * self._readable_span
-            and window.vf < _VF_ENTER
-        )
-        if window.vf > (_VF_LEAVE if self.vf else _VF_ENTER):
-            fibrillating, self.vf_probability = True, window.vf
+        vf = window.vf if window.span >= _LEAST_SPAN else 0.0
+        shrunken = window.span < _SILENT_SHARE * self._readable_span
+        self.silent = shrunken and not window.detections and vf < _VF_ENTER
+        if vf > (_VF_LEAVE if self.vf else _VF_ENTER):
+            fibrillating, self.vf_probability = True, vf
         else:
             fibrillating = False
             doubt = window.noisy if window.detections else 1.0

@@ -54,8 +54,9 @@ def test_targets_can_be_measured(monkeypatch, name, count):
 
 
 def test_benchmarks_page_shows_the_stored_results():
-    page = (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8")
-    assert filled(page, ROOT / "benchmarks/results") == page, "run python benchmarks/speed.py --docs"
+    for name in ("benchmarks", "model-beat", "model-rhythm", "model-screen"):
+        page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
+        assert filled(page, ROOT / "benchmarks/results") == page, "run python benchmarks/speed.py --docs"
 
 
 def test_page_follows_a_changed_result(tmp_path):

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -156,7 +157,11 @@ def start_long_jobs(jobs):
             file.truncate(10**10)
     arguments = ["x", "y", "rec", "-j", str(jobs), "--jsonl", "out/"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    process = subprocess.Popen([*COMMAND, *arguments], text=True, start_new_session=True, **pipes)
+    # A shell's background job ignores SIGINT, and so would the command if the tests ran as one.
+    listening = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    process = subprocess.Popen(
+        [*COMMAND, *arguments], text=True, start_new_session=True, preexec_fn=listening, **pipes
+    )
     while len(list(Path("out").glob(".*"))) < jobs:
         assert process.poll() is None
         time.sleep(0.02)
