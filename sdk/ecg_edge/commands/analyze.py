@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from ecg_edge.commands.model_options import model_options
+from ecg_edge.durations import duration_text
 from ecg_edge.errors import InputError
 from ecg_edge.events import SummaryEvent
 from ecg_edge.printable import printable
@@ -105,7 +106,6 @@ def _json_line(outcome: "Outcome", *, is_named: bool) -> str:
 
 
 def _sentence(name: str, summary: SummaryEvent) -> str:
-    from ecg_edge.report.wording import duration_text
 
     rate = "no heart rate" if summary.heart_rate is None else f"{summary.heart_rate:.0f} bpm"
     counts = ", ".join(f"{label} {count:,}" for label, count in summary.beats.items() if count)

@@ -4,7 +4,7 @@ import shutil
 import sys
 import time
 
-from ecg_edge.report.wording import duration_text
+from ecg_edge.durations import duration_text
 
 _REDRAW_SECONDS = 0.1
 _BAR_WIDTH = 30

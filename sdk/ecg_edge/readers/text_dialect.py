@@ -109,6 +109,8 @@ def _share_of_values(line: str, delimiter: str) -> float:
 
 def _detect_delimiter(lines: Sequence[str]) -> str:
     few = lines[:: 1 + len(lines) // 200]
+    if all(line.removeprefix("-").isdecimal() and is_number(line) for line in lines):  # a plain log
+        return ""
     shares = {mark: sum(_share_of_values(line, mark) for line in few) for mark in _UNMISTAKABLE + _DOUBTFUL}
     for mark in _UNMISTAKABLE:
         parted = sum(mark in line.strip() and f",{mark}" not in line for line in few)

@@ -6,6 +6,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from ecg_edge import __version__
+from ecg_edge.durations import duration_text
 from ecg_edge.errors import InputError
 from ecg_edge.events import Event
 from ecg_edge.printable import printable
@@ -15,7 +16,7 @@ from ecg_edge.report.beat_statistics import NN_TOLERANCE, RATE_BEATS, BeatStatis
 from ecg_edge.report.event_log import EventLog
 from ecg_edge.report.hrv import MAX_NN_MS, MIN_NN_MS
 from ecg_edge.report.strips import choose_findings, strips
-from ecg_edge.report.wording import TimeScale, duration_text
+from ecg_edge.report.wording import TimeScale
 
 _MAX_NAME = 200
 _MIN_SECONDS_FOR_PERIODS = 2 * 3600

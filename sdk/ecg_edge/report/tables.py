@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ecg_edge.durations import duration_text
 from ecg_edge.events import PATTERN_LABELS, SummaryEvent
 from ecg_edge.report.beat_statistics import BeatStatistics
 from ecg_edge.report.event_log import EventLog
@@ -14,7 +15,6 @@ from ecg_edge.report.wording import (
     RHYTHM_NAMES,
     SIGNAL_NAMES,
     TimeScale,
-    duration_text,
     pattern_name,
     share_text,
     whole_text,
