@@ -1,7 +1,6 @@
 """The C core with NumPy types. The headers in core/ state each stage's contract."""
 
 from enum import IntEnum
-from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +51,10 @@ class Measure(IntEnum):
 
 def _ratio(from_rate: float, to_rate: float) -> tuple[int, int]:
     """Exact for rates with up to five decimals and for thirds; otherwise within a millisecond a month."""
+    if from_rate % 1 == to_rate % 1 == 0:
+        return int(from_rate), int(to_rate)
+    from fractions import Fraction  # it imports decimal, which most runs can do without
+
     ratio = (Fraction(from_rate) / Fraction(to_rate)).limit_denominator(2**27)
     return ratio.numerator, ratio.denominator
 

@@ -46,6 +46,12 @@ def test_t_waves_as_tall_as_the_r_wave_are_not_beats(heart_rate):
     assert_finds_all(ecg_edge.detect_beats(ecg.samples, 360), ecg)
 
 
+def test_tall_t_waves_stay_out_when_the_heart_slows():
+    ecg = generate([Stretch("sinus", 20, 95), Stretch("sinus", 100, 45)], t_wave=1.5, noise=0.02, seed=45)
+    missed, extra = errors(ecg_edge.detect_beats(ecg.samples, 360), ecg.beat_times)
+    assert (len(missed), len(extra)) <= (0, 1)
+
+
 def test_search_back_finds_a_beat_of_a_third_of_the_height():
     ecg = generate(SINUS, wander=0)
     peak = round(ecg.beat_times[20] * 360)

@@ -63,7 +63,10 @@ def _is_table(value: Any) -> bool:
 
 
 def _are_names(value: Any) -> bool:
-    return isinstance(value, list | tuple) and all(map(_is_name, value))
+    if not isinstance(value, list | tuple) or set(map(type, value)) - {str}:
+        return False
+    # In bulk, since a model lists the thousands of records that it was trained on.
+    return "".join(value).isprintable() and all(0 < length <= 200 for length in set(map(len, value)))
 
 
 def _is_shape(value: Any) -> bool:

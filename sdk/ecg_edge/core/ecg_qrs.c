@@ -88,10 +88,23 @@ static void accept(ecg_qrs *state, const ecg_peak *peak, found_beats *found) {
     state->sharpness += ecg_saturate(sharpness(peak) - state->sharpness, state->sharpness / 4) / 8;
     state->beats += state->beats < TRUSTED;
     state->earlier_height = state->last.height;
-    state->earlier_t_wave = state->last.height > 0 ? state->t_wave : peak->height;
+    int32_t t_wave = ecg_max(state->t_wave, state->last_is_doubtful ? state->last.height : 0);
+    state->earlier_t_wave = state->last.height > 0 ? t_wave : peak->height;
+    state->last_is_doubtful =
+        since_last(state, peak->tick) < LATEST_T_WAVE && peak->height < percent(state->last.height, 70);
     state->t_wave = 0;
     state->last = *peak;
     state->waiting_count = 0;
+}
+
+/* A small, blunt peak early in a long cycle, where the cycle before had its like. This holds even if that
+ * one was taken for a beat, which is the way out once tall T waves have halved the usual interval. */
+static bool repeats_t_wave(const ecg_qrs *state, const ecg_peak *peak, int32_t elapsed) {
+    int32_t cycle = state->intervals.values[(state->intervals.next + ECG_QRS_RECENT - 1) % ECG_QRS_RECENT];
+    if (elapsed >= MS(480) || elapsed >= percent(cycle, 80)) return false;
+    if (peak->slope >= percent(state->last.slope, 45) || peak->height >= percent(state->last.height, 50))
+        return false;
+    return peak->height < percent(state->earlier_t_wave, 140);
 }
 
 /* Whether the peak belongs to the last beat (its tail or T wave) or to the next (its P wave). */
@@ -104,6 +117,7 @@ static bool is_part_of_a_beat(const ecg_qrs *state, const ecg_peak *peak) {
     if (elapsed < MS(340) && elapsed < percent(interval, 36) &&
         peak->height < percent(state->last.height, 78))
         return true;
+    if (repeats_t_wave(state, peak, elapsed)) return true;
     /* Physiology: the QT interval lengthens with the RR interval. */
     if (elapsed >= MS(235) + percent(interval, 14)) return false;
     int64_t usual_slope = (int64_t)beat_level(state) * state->sharpness / 256;

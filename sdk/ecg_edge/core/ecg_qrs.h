@@ -39,6 +39,7 @@ typedef struct {
     ecg_recent heights, intervals;
     int32_t waiting_count, earlier_height, noise;
     int32_t t_wave, earlier_t_wave; /* tallest peak soon after the last beat, and after the one before */
+    bool last_is_doubtful;          /* early and small enough to have been a T wave */
     int32_t beats;                  /* found so far, up to a few */
     int32_t hum;        /* the caller's ecg_hum.level; peaks under a sixteenth of it are its residue */
     int32_t sharpness;  /* running slope / height of beats, Q8 */
