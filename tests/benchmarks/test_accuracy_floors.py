@@ -1,0 +1,80 @@
+"""The shipped models on the test splits, from the raw signal. Floors lie just under the stored results."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SCRIPT = Path(__file__).parents[2] / "benchmarks/accuracy.py"
+NOISE = "DS2, em 6 dB, nst"
+
+FLOORS = [
+    ("QRS Se", "all of mitdb", 0.9985),
+    ("QRS +P", "all of mitdb", 0.999),
+    ("V F1", "DS2", 0.96),
+    ("S F1", "DS2", 0.38),
+    ("S F1", "DS2 without 232", 0.46),
+    ("V F1", "svdb test", 0.915),
+    ("S F1", "svdb test", 0.34),
+    ("Q Se", "mitdb 217", 0.93),
+    ("CinC 2017 score", "cinc2017 test", 0.84),
+    ("AF duration Se", "DS2", 0.94),
+    ("AF duration +P", "DS2", 0.65),
+    ("VF over 10 s found within 15 s", "vfdb test", 0.9),
+    ("QRS +P in readable time", NOISE, 0.985),
+]
+CEILINGS = [
+    ("AF onset to event, median s", "DS2", 30),
+    ("VF time called SINUS", "vfdb test", 0.01),
+    ("VF declared, s", "DS2", 0),
+    ("Share of time unreadable", "DS2", 0.005),
+    ("Share of time unreadable", NOISE, 0.21),
+    ("Fall of AF duration +P", NOISE, 0.05),
+]
+
+
+@pytest.fixture(scope="module")
+def result(data_dir, tmp_path_factory):
+    output = tmp_path_factory.mktemp("accuracy") / "result.json"
+    subprocess.run([sys.executable, SCRIPT, "--split", "test", "--data", data_dir, "-o", output], check=True)
+    return json.loads(output.read_text())
+
+
+def value(result, measure, on):
+    (row,) = (row for row in result["targets"] if (row["measure"], row["on"]) == (measure, on))
+    return row["value"]
+
+
+@pytest.mark.parametrize(("measure", "on", "floor"), FLOORS)
+def test_floor(result, measure, on, floor):
+    assert value(result, measure, on) >= floor
+
+
+@pytest.mark.parametrize(("measure", "on", "ceiling"), CEILINGS)
+def test_ceiling(result, measure, on, ceiling):
+    assert value(result, measure, on) <= ceiling
+
+
+def test_ds2_is_new_to_the_models_and_its_beats_are_found(result):
+    ds2 = result["groups"]["mitdb"]
+    assert len(ds2["records"]) == 22
+    assert not ds2["trained_on"]
+    assert min(ds2["beats"]["QRS"]["se"], ds2["beats"]["QRS"]["ppv"]) >= 0.999
+
+
+def test_the_detector_alone_is_as_good_without_the_beat_model(data_dir):
+    import ecg_edge
+    from ecg_edge_train.annotated import nearest, read_annotations, read_leads
+    from ecg_edge_train.splits import DS2
+
+    beats = wrong = 0
+    for record in (data_dir / "mitdb" / str(number) for number in DS2):
+        found, truth = (
+            ecg_edge.detect_beats(read_leads(record)[0][0], 360),
+            read_annotations(record).beat_times,
+        )
+        wrong += sum(nearest(found, truth)[1] > 0.15) + sum(nearest(truth, found)[1] > 0.15)
+        beats += len(truth)
+    assert wrong / beats < 0.003
