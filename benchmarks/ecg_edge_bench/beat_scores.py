@@ -11,19 +11,9 @@ from ecg_edge.errors import InputError
 from ecg_edge.events import BEAT_LABELS
 from ecg_edge_bench.counts import Counts
 from ecg_edge_bench.spans import as_spans, contains
+from ecg_edge_train.beat_classes import MATCH_WINDOW
 
-MATCH_WINDOW = 0.15
 LEARNING_SECONDS = 300.0
-
-_SYMBOLS = {
-    "papers": {"N": "NLRBej", "S": "AaJSn", "V": "VrE", "F": "F", "Q": "Q/f?"},
-    "bxb": {"N": "NLRB", "S": "AaJSejn", "V": "VrE", "F": "F", "Q": "Q/f?"},
-}
-MAPPINGS = {
-    name: {symbol: label for label, symbols in classes.items() for symbol in symbols}
-    for name, classes in _SYMBOLS.items()
-}
-"""Beat class of each WFDB beat symbol. Most papers count the escape beats `e` and `j` as N, bxb as S."""
 
 MATRIX_LABELS = (*BEAT_LABELS, "O")
 """Rows and columns of the confusion matrix. O is a beat without a partner."""

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ecg_edge.errors import InputError, import_extra
-from ecg_edge_bench.beat_scores import MAPPINGS
 from ecg_edge_bench.spans import Spans, as_spans, clip
+from ecg_edge_train.beat_classes import MAPPINGS
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,13 +10,10 @@ from numpy.typing import NDArray
 
 from ecg_edge.errors import InputError, import_extra
 from ecg_edge.readers import read
+from ecg_edge_train.beat_classes import MAPPINGS
 from ecg_edge_train.splits import Split, list_records
 
-AAMI_CLASSES = {
-    symbol: label
-    for label, symbols in {"N": "NLRBej", "S": "AaJSn", "V": "VrE", "F": "F", "Q": "Q/f?"}.items()
-    for symbol in symbols
-}
+AAMI_CLASSES = MAPPINGS["papers"]
 CINC_RHYTHMS = {"N": "SINUS", "A": "AF", "O": "OTHER", "~": "UNREADABLE"}
 
 Times = NDArray[np.float64]

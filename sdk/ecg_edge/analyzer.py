@@ -45,7 +45,6 @@ class Analyzer:
         self.sampling_rate = check_rate(sampling_rate)
         models = {"beat": beat_model, "rhythm": rhythm_model, "screen": screen_model}
         self._engine = Engine(self.sampling_rate, models, backend, on_trace)
-        self._flushed = False
 
     def push(self, samples: ArrayLike, *, lead_off: ArrayLike = False) -> list[Event]:
         """Take samples in any unit, with NaN for lost ones. `lead_off` flags all of them, or each."""
@@ -59,8 +58,7 @@ class Analyzer:
 
     def flush(self) -> list[Event]:
         """End the stream: the remaining events, then the summary. A second call returns nothing."""
-        flushed, self._flushed = self._flushed, True
-        return [] if flushed else as_events(self._engine.push((), final=True))
+        return [] if self._engine.finished else as_events(self._engine.push((), final=True))
 
     @property
     def duration(self) -> float:

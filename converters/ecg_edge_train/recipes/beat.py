@@ -20,13 +20,13 @@ from ecg_edge_train.annotated import (
     read_leads,
 )
 from ecg_edge_train.augment import Samples
+from ecg_edge_train.beat_classes import MATCH_WINDOW
 from ecg_edge_train.examples import Examples, label_examples
 from ecg_edge_train.job import progress
 from ecg_edge_train.recipes.default import DefaultRecipe, Source, default_spec
 
 SPEC = default_spec("beat", ("N", "S", "V", "F", "Q", "artifact"), 120, "beat_templates", "beat_context")
 
-_MATCH = 0.15  # seconds, as in EC57
 _MOST = {"N": 200, "S": 90, "V": 110, "F": 60, "Q": 250, "artifact": 60}
 """Beats of a class taken from one copy of a record, so that no patient stands for a class."""
 _WEIGHTS = {"N": 1.0, "S": 0.75, "V": 0.8, "F": 0.5, "Q": 0.7, "artifact": 0.3}
@@ -37,7 +37,9 @@ def _label(source: Source, samples: Samples, rate: float, notes: Annotations, pa
     times, inputs = extract_timed(SPEC, samples, rate * pace)
     times = times * pace
     index, distance = nearest(times, notes.beat_times)
-    is_partner = (distance <= _MATCH) & (nearest(notes.beat_times[index], times)[0] == np.arange(len(times)))
+    is_partner = (distance <= MATCH_WINDOW) & (
+        nearest(notes.beat_times[index], times)[0] == np.arange(len(times))
+    )
     labels = np.where(is_partner, notes.beat_labels[index], "artifact")
     labels[is_partner & np.isin(notes.beat_symbols[index], ["Q", "?"])] = ""  # unclassifiable, not paced
     labels[np.char.startswith(notes.rhythm_at(times), "VF")] = ""

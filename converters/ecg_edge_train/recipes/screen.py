@@ -25,6 +25,7 @@ from ecg_edge_train.annotated import (
     read_leads,
 )
 from ecg_edge_train.augment import Samples
+from ecg_edge_train.beat_classes import MATCH_WINDOW
 from ecg_edge_train.examples import Examples, Inputs, label_examples
 from ecg_edge_train.job import progress
 from ecg_edge_train.recipes.default import DefaultRecipe, Source, default_spec
@@ -32,14 +33,13 @@ from ecg_edge_train.recipes.default import DefaultRecipe, Source, default_spec
 SPEC = default_spec("screen", ("readable", "noisy", "VF"), 90, "signal_strip", "strip_detections")
 
 _SECONDS = WINDOW_TICKS / CORE_RATE
-_MATCH = 0.15  # seconds, as in EC57
 
 
 def _labels(notes: Annotations, detected: Times, starts: Times, ends: Times) -> NDArray[np.str_]:
     labels = np.full(len(ends), "readable|noisy", "U16")
     if len(notes.beat_times):
-        extra = detected[nearest(detected, notes.beat_times)[1] > _MATCH]
-        missed = notes.beat_times[nearest(notes.beat_times, detected)[1] > _MATCH]
+        extra = detected[nearest(detected, notes.beat_times)[1] > MATCH_WINDOW]
+        missed = notes.beat_times[nearest(notes.beat_times, detected)[1] > MATCH_WINDOW]
         errors = count_between(extra, starts, ends) + count_between(missed, starts, ends)
         labels[errors == 0], labels[errors >= 2] = "readable", "noisy"
     else:  # vfdb calls some flutter-like tachycardia VT, so it may go either way

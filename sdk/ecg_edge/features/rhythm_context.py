@@ -56,6 +56,11 @@ def window_means(column: NDArray[np.integer], first: Ticks, last: Ticks) -> Floa
     )[:, None]
 
 
+def mean_measures(measures: Floats, first: Ticks, last: Ticks) -> Floats:
+    """`window_means` of centred measures, squashed and taken to 8 fractional bits."""
+    return window_means((squash(measures) * 256).astype(np.int16), first, last) / np.float32(256)
+
+
 def beat_sequence(moments: Moments) -> Floats:
     """A row for each beat: its RR interval in five forms, and its likeness to the patient's templates."""
     beats = moments.history.beats
@@ -128,7 +133,7 @@ def rhythm_statistics(moments: Moments) -> Floats:
         8 * (1 - np.count_nonzero(normal, axis=1).astype(np.float32) / np.maximum(count, 1)),
     )
     measures = np.concatenate([centred(beats.measures), prominence(beats.strength[:cut])], axis=1)
-    means = window_means((squash(measures) * 256).astype(np.int16), first, moments.row) / 256
+    means = mean_measures(measures, first, moments.row)
     return np.concatenate([squash(np.stack(timing, axis=1)), means], axis=1)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ecg_edge.features.rhythm_context import first_rows, window_means, window_rows
+from ecg_edge.features.rhythm_context import first_rows, mean_measures, window_rows
 from ecg_edge.features.scaling import centred, prominence, squash
 from ecg_edge.native import Measure
 from ecg_edge.pipeline.history import Floats, Moments, quantiles
@@ -43,7 +43,7 @@ def strip_detections(moments: Moments) -> Floats:
     measures = np.concatenate(
         [centred(beats.measures)[:, _MEASURES], prominence(beats.strength[: len(beats.measures)])], axis=1
     )
-    means = window_means((squash(measures) * 256).astype(np.int16), first, moments.row) / 256
+    means = mean_measures(measures, first, moments.row)
     shortest, longest = quantiles(
         window_rows(np.log2(beats.rr), moments, WINDOW_TICKS, _MOST_BEATS), (0, 1), np.nan
     )

@@ -61,7 +61,7 @@ class Engine:
         needs = {task: classifier.needs for task, classifier in self._classifiers.items()}
         self._scanner = Scanner(sampling_rate, {**needs, "span": Needs(before=screen_context.WINDOW_TICKS)})
         self._rate, self._on_trace = sampling_rate, on_trace
-        self._finished = False
+        self.finished = False
         self.timeline = Timeline()
 
     @property
@@ -69,12 +69,12 @@ class Engine:
         return self._scanner.intake.received / self._rate
 
     def push(self, samples: Any, lead_off: Any = False, *, final: bool = False) -> list[Output]:
-        if self._finished:
+        if self.finished:
             raise InputError("this analyzer has been flushed: make a new one for more samples")
         for step in self._scanner.push(samples, lead_off, final=final):
             self._classify(step)
         self.timeline.add(self._scanner.intake.take_contacts())
-        self._finished = final
+        self.finished = final
         return (
             self.timeline.finish(self.duration, self._rate)
             if final

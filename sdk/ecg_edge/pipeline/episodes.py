@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from ecg_edge.events import RHYTHM_LABELS, RhythmEvent
+from ecg_edge.features.rhythm_context import WINDOW_SECONDS
 
 _FULL_WINDOW = 29.0  # seconds into a stretch from which the model has all the context it can use
 _EARLY_CONFIDENCE = 0.9  # needed to speak before that
-_WINDOW = 30.0
 _LAG = 17.0  # seconds by which a change of label trails the change of rhythm
 _MEMORY = 0.4  # share of the earlier verdicts in the running one
 _MARGIN = 0.3  # by which a new label must lead the present one
@@ -52,7 +52,7 @@ class EpisodeTracker:
 
     def take(self, verdict: Verdict) -> list[RhythmEvent]:
         latest, settled = verdict.probabilities, verdict.age > _FULL_WINDOW + 2
-        if verdict.covered < max(_LEAST_COVERED, _LEAST_SHARE * min(verdict.age, _WINDOW)):
+        if verdict.covered < max(_LEAST_COVERED, _LEAST_SHARE * min(verdict.age, WINDOW_SECONDS)):
             latest, settled = [float(label == "UNREADABLE") for label in RHYTHM_LABELS], False
         earlier = self._running if settled and self._running else latest
         self._running = running = [

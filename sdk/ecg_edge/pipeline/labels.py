@@ -93,8 +93,11 @@ class BeatLabeller:
         self.counts += np.bincount(best, minlength=len(BEAT_LABELS))
 
         beats = Beats(times.round(3), _LABELS[best], probability.round(3), rr)
-        trusted, self._doubted = rr.copy(), self._doubted or setting.noisy
-        trusted[: None if setting.noisy else int(self._doubted)] = np.nan
+        trusted = rr.copy()
+        if setting.noisy:
+            trusted[:] = np.nan
+        elif self._doubted:  # the first interval began in noise or before a break
+            trusted[0] = np.nan
         self._doubted = setting.noisy
         self._count_intervals(trusted[~np.isnan(trusted)])
         return BeatRun(beats, self._patterns.push(beats.time, beats.label, trusted))
