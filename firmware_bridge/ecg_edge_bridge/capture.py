@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +14,7 @@ from ecg_edge_bridge.protocols import Block, Decoder, decoder_class
 from ecg_edge_bridge.protocols.base import Floats
 from ecg_edge_bridge.protocols.registry import usable_decoders
 from ecg_edge_bridge.recognition import WINDOW_BYTES, recognise
-from ecg_edge_bridge.stream import SampleStream
+from ecg_edge_bridge.stream import SampleStream, open_stream
 
 _CHUNK_BYTES = 1 << 16
 
@@ -23,6 +25,7 @@ def read_capture(
     protocol: str,
     sampling_rate: float | None = None,
     channel: str | int | None = None,
+    second_channel: str | int | None = None,
 ) -> Recording:
     """Decode a capture. `protocol` may be "auto". Lost samples and lead-off become NaN.
 
@@ -38,28 +41,28 @@ def read_capture(
         kind = decoder_class(_likely_protocol(head, None) if protocol == "auto" else protocol)
 
         def new_stream() -> SampleStream:
-            return SampleStream(
-                kind(channel=None if channel is None else str(channel), sampling_rate=sampling_rate)
-            )
+            first, second = (None if each is None else str(each) for each in (channel, second_channel))
+            return open_stream(kind(channel=first, sampling_rate=sampling_rate), second)
 
-        decoder = _describe(new_stream(), _chunks(file), head, protocol)
+        decoder = _describe(described := new_stream(), _chunks(file), head, protocol)
         if sampling_rate is None and (decoder.rate_basis == "usual" or not decoder.sampling_rate):
             usual = f" (often {decoder.sampling_rate:g})" if decoder.sampling_rate else ""
             raise InputError(f"this capture does not state its sampling rate: give it with --rate{usual}")
         scale, notes = decoder.millivolts_per_count, list[str]()
 
-        def source() -> Iterator[Floats]:
+        def source(lead: int) -> Iterator[Floats]:
             stream, lost = new_stream(), 0
             for block in _blocks(stream, _chunks(file)):
                 lost += block.lost
                 yield from lost_samples(block.lost)
-                yield np.where(block.lead_off, np.nan, block.samples * (scale or 1))
+                samples = block.samples if block.samples.ndim == 1 else block.samples[:, lead]
+                yield np.where(block.lead_off, np.nan, samples * (scale or 1))
             if stream.decoder.discarded or lost or stream.spikes:
                 skipped = stream.decoder.discarded
                 add_note(notes, f"skipped {skipped:,} bytes; {lost + stream.spikes:,} samples were lost")
 
-        return Recording(
-            source,
+        recording = Recording(
+            partial(source, 0),
             sampling_rate if sampling_rate is not None else decoder.sampling_rate or 0,
             name=name,
             channel=decoder.channel,
@@ -67,6 +70,9 @@ def read_capture(
             notes=notes,
             files=(file,),
         )
+        if second := described.second_channel:
+            return recording.beside(replace(recording, source=partial(source, 1), channel=second))
+        return recording
 
 
 def _chunks(file: Path) -> Iterator[bytes]:

@@ -36,6 +36,8 @@ class Request:
     baud: int | None = None
     sampling_rate: float | None = None
     channel: str | None = None
+    second_channel: str | None = None
+    """For a two-lead model: a name, a position or "auto"."""
 
 
 @dataclass(frozen=True)

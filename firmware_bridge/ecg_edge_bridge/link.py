@@ -13,7 +13,7 @@ from ecg_edge_bridge.opening import Opening
 from ecg_edge_bridge.ports import Port, PortClosed
 from ecg_edge_bridge.protocols import Block
 from ecg_edge_bridge.rate_meter import RateMeter
-from ecg_edge_bridge.stream import SampleStream, StreamInfo
+from ecg_edge_bridge.stream import SampleStream, StreamInfo, open_stream
 from ecg_edge_bridge.timeline import SILENCE_SECONDS, Timeline
 
 _POLL_SECONDS = 1 / 3  # the CPU time goes with the number of reads, not of samples
@@ -71,11 +71,14 @@ class Link:
     def run(self) -> None:
         try:
             self._port, detected = self._locator.connect()
+            self._stream = SampleStream(
+                detected.decoder
+            )  # so that the board is stopped if `_begin` refuses it
             timeline = self._begin(self._port, detected)
             while self._port:
                 detected = self._serve(self._port, timeline)
                 self._past_faults = self._faults() + Counter(reconnections=1)
-                self._stream = SampleStream(detected.decoder)
+                self._stream = open_stream(detected.decoder, self._request.second_channel)
                 self._receiver.note(f"reconnected to {self._port.name}")
                 self._deliver(timeline.place(self._stream.feed(detected.heard), _clock(), None))
         except _Stop:
@@ -86,7 +89,7 @@ class Link:
 
     def _begin(self, port: Port, detected: Detected) -> Timeline:
         """Settle the sampling rate, keeping every sample that comes meanwhile."""
-        self._stream = SampleStream(decoder := detected.decoder)
+        self._stream = open_stream(decoder := detected.decoder, self._request.second_channel)
         blocks, began, given = self._stream.feed(detected.heard), _clock(), self._request.sampling_rate
         if given:
             rate, basis = given, "as given"
@@ -94,10 +97,18 @@ class Link:
             rate, basis, blocks = self._measure(port, blocks)
         self._rate = self._reported_rate = check_rate(rate)
         self._announced = decoder.sampling_rate
-        about = ", ".join(filter(None, [f"{detected.protocol} {decoder.device}".strip(), decoder.channel]))
+        second = self._stream.second_channel
+        leads = " and ".join(filter(None, [decoder.channel, second]))
+        about = ", ".join(filter(None, [f"{detected.protocol} {decoder.device}".strip(), leads]))
         self._receiver.note(f"{port.name}: {about}, {port.baud} baud, {rate:g} Hz ({basis})")
         info = StreamInfo(
-            port.name, detected.protocol, decoder.channel, rate, decoder.millivolts_per_count, decoder.bits
+            port.name,
+            detected.protocol,
+            decoder.channel,
+            rate,
+            decoder.millivolts_per_count,
+            decoder.bits,
+            second,
         )
         now = _clock()
         self._receiver.begin(info, min(sum(block.span for block in blocks) / rate, now - began + 1))

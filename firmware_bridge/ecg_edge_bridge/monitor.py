@@ -4,10 +4,12 @@ import os
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from ecg_edge.analyzer import Analyzer
 from ecg_edge.events import Event, SignalEvent
+from ecg_edge.features import check_spec
 from ecg_edge.inference import load_model
 from ecg_edge_bridge.detection import Request
 from ecg_edge_bridge.link import Link
@@ -84,6 +86,11 @@ class Monitor:
             "rhythm_model": load_model(rhythm_model or "rhythm", backend=backend),
         }
         self._backend = backend
+        leads = check_spec(self._models["beat_model"].spec).leads
+        if leads > 1 or request.second_channel is not None:
+            from ecg_edge.readers.channels import second_channel_for
+
+            request = replace(request, second_channel=second_channel_for(leads, request.second_channel))
         try:
             Link(request, self, duration=duration, reconnect=reconnect).run()
         finally:
@@ -111,6 +118,13 @@ class Monitor:
     def push(self, blocks: list[Block], faults: Counter[str], *, is_replay: bool) -> None:
         assert self._analyzer and self._info
         events: list[Event] = []
+        if self._analyzer.leads == 2:  # gaps, and lead-off that the clock timed, are made with one column
+            blocks = [
+                block
+                if block.samples.ndim == 2
+                else replace(block, samples=block.samples[:, None].repeat(2, 1))
+                for block in blocks
+            ]
         for block in blocks:
             if block.lost:
                 events += self._analyzer.skip(block.lost)

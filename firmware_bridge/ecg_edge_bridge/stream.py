@@ -16,6 +16,7 @@ class StreamInfo:
     sampling_rate: float
     millivolts_per_count: float | None = None
     bits: int | None = None
+    second_channel: str | None = None
 
 
 class SampleStream:
@@ -30,6 +31,10 @@ class SampleStream:
         """The samples rejected as damaged."""
         return self._screen.rejected if self._screen else 0
 
+    @property
+    def second_channel(self) -> str | None:
+        return None
+
     def feed(self, data: bytes) -> list[Block]:
         blocks = self.decoder.feed(data) if data else []
         return self._screen.screen(blocks) if self._screen else blocks
@@ -41,3 +46,11 @@ class SampleStream:
     def flush(self) -> list[Block]:
         blocks = self.decoder.flush()
         return self._screen.screen(blocks) + self._screen.flush() if self._screen else blocks
+
+
+def open_stream(decoder: Decoder, second_channel: str | None) -> SampleStream:
+    if second_channel is None:
+        return SampleStream(decoder)
+    from ecg_edge_bridge.two_leads import TwoLeadStream  # it imports the file readers
+
+    return TwoLeadStream(decoder, second_channel)

@@ -124,4 +124,4 @@ class Timeline:
 
 def lead_off_block(count: int, level: np.ndarray) -> Block:
     """`count` samples of lead-off at the value in `level`, or at zero if it is empty."""
-    return Block(0, np.resize(level, count), np.ones(count, bool))
+    return Block(0, np.resize(level, (count, *level.shape[1:])), np.ones(count, bool))

@@ -228,11 +228,27 @@ static PyObject *extremes(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return result;
 }
 
+static PyObject *db6(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer input;
+    int inverse;
+    if (!PyArg_ParseTuple(arguments, "y*p", &input, &inverse)) return NULL;
+    Py_ssize_t pairs = (input.len / (Py_ssize_t)sizeof(int32_t) - ECG_DB6_HISTORY) / 2;
+    PyObject *result = pairs < 0 || pairs % 8 || pairs > INT_MAX / 2
+                           ? PyErr_Format(PyExc_ValueError, "give the history and a multiple of 8 pairs")
+                           : PyBytes_FromStringAndSize(NULL, 2 * pairs * (Py_ssize_t)sizeof(int32_t));
+    if (result)
+        (inverse ? ecg_db6_synthesise : ecg_db6_analyse)(input.buf, (int32_t *)PyBytes_AS_STRING(result),
+                                                         (int)pairs);
+    PyBuffer_Release(&input);
+    return result;
+}
+
 static PyMethodDef METHODS[] = {
     {"new_core", new_core, METH_VARARGS, NULL},
     {"run_core", run_core, METH_VARARGS, NULL},
     {"resample", resample, METH_VARARGS, NULL},
     {"shrink", shrink, METH_VARARGS, NULL},
+    {"db6", db6, METH_VARARGS, NULL},
     {"new_segmenter", new_segmenter, METH_NOARGS, NULL},
     {"segment", segment, METH_VARARGS, NULL},
     {"extremes", extremes, METH_VARARGS, NULL},
@@ -250,7 +266,7 @@ PyMODINIT_FUNC PyInit__core(void) {
          PyModule_AddIntMacro(module, ECG_SEGMENT_LENGTH) ||
          PyModule_AddIntMacro(module, ECG_SEGMENT_BEFORE) ||
          PyModule_AddIntMacro(module, ECG_SEGMENT_AFTER) || PyModule_AddIntMacro(module, ECG_CHANNELS) ||
-         PyModule_AddIntMacro(module, ECG_MEASURES))) {
+         PyModule_AddIntMacro(module, ECG_MEASURES) || PyModule_AddIntMacro(module, ECG_DB6_HISTORY))) {
         Py_CLEAR(module);
     }
     return module;

@@ -29,7 +29,7 @@ def analyze(
 ) -> Analysis:
     """Beats, labels and rhythm of one channel, in any unit, with NaN for lost samples. Rates are in Hz.
 
-    The result is what an `Analyzer` gives for the same samples.
+    The result is what an `Analyzer` gives for the same samples. A two-lead beat model takes shape (n, 2).
     """
     return analyze_blocks(
         [samples],

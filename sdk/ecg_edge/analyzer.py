@@ -45,6 +45,8 @@ class Analyzer:
         self.sampling_rate = check_rate(sampling_rate)
         models = {"beat": beat_model, "rhythm": rhythm_model, "screen": screen_model}
         self._engine = Engine(self.sampling_rate, models, backend, on_trace)
+        self.leads = self._engine.leads
+        """2 if the beat model reads two leads, and samples must have shape (n, 2); else 1."""
 
     def push(self, samples: ArrayLike, *, lead_off: ArrayLike = False) -> list[Event]:
         """Take samples in any unit, with NaN for lost ones. `lead_off` flags all of them, or each."""
@@ -54,7 +56,7 @@ class Analyzer:
         """Take `count` lost samples."""
         if not isinstance(count, Integral) or count < 0:
             raise InputError(f"cannot skip {count!r} samples: give a whole number, 0 or more")
-        return self.push(np.broadcast_to(np.nan, count))
+        return self.push(np.broadcast_to(np.nan, (count, self.leads)))
 
     def flush(self) -> list[Event]:
         """End the stream: the remaining events, then the summary. A second call returns nothing."""

@@ -8,6 +8,9 @@ TASKS = ("beat", "rhythm", "screen")
 KERAS_SPEC_MEMBER = "ecg_edge.json"
 """Member that `ecg-edge train` adds to a `.keras` archive: its ModelSpec as JSON."""
 
+ATTENTION_LAYER, FUSION_LAYER = "attention_weights", "fusion_weights"
+"""Names of the softmax layers whose outputs `ecg-edge explain` reads from inside a model."""
+
 
 @dataclass(frozen=True)
 class InputSpec:
@@ -36,3 +39,7 @@ class ModelSpec:
     """Records that fed training or validation, by database."""
     credit: str = ""
     scores: dict[str, Any] = field(default_factory=dict)
+    recipe_options: dict[str, Any] = field(default_factory=dict)
+    """What the recipe was run with."""
+    explanation: dict[str, Any] = field(default_factory=dict)
+    """Data that only `ecg-edge explain` reads."""

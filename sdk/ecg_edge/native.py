@@ -111,6 +111,25 @@ def shrink(samples: NDArray[np.int32], thresholds: tuple[int, int, int]) -> NDAr
     return padded[_core.ECG_DENOISE_DELAY :][: len(samples)]
 
 
+def db6_analyse(samples: NDArray[np.int32]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """Approximation and detail of one level, as `pywt.dwt(samples, "db6", "zero")` gives them."""
+    history = _core.ECG_DB6_HISTORY
+    pairs = _db6(np.pad(samples, (history, 0)), (len(samples) + history + 1) // 2, inverse=False)
+    return pairs[0::2], pairs[1::2]
+
+
+def db6_synthesise(approximation: NDArray[np.int32], detail: NDArray[np.int32]) -> NDArray[np.int32]:
+    """The inverse of `db6_analyse`; an odd length comes back one longer."""
+    pairs = np.stack([approximation, detail], axis=1).ravel()
+    return _db6(pairs, len(detail) - _core.ECG_DB6_HISTORY // 2, inverse=True)
+
+
+def _db6(values: NDArray[np.int32], pairs: int, *, inverse: bool) -> NDArray[np.int32]:
+    padded = np.zeros(_core.ECG_DB6_HISTORY + -(-pairs // 8) * 16, np.int32)
+    padded[: len(values)] = values
+    return np.frombuffer(_core.db6(padded, inverse), np.int32, 2 * pairs)
+
+
 def detect(denoised: NDArray[np.int32]) -> NDArray[np.void]:
     """The detector alone, on a whole denoised signal at 360 Hz, timed as if a `Core` had denoised it."""
     delay, edge = _core.ECG_DENOISE_DELAY, CORE_RATE // 20

@@ -23,6 +23,10 @@ EVERY_FEATURE = [
     spec_of("beat_window", (1000, 1), 125, before=2.0),
     spec_of("rr_intervals", (64,), after=16),
     spec_of("signal_window", (6000,), 100),
+    spec_of("scaled_beat", (235, 1), before=0.25),
+    spec_of("beat_series", (15, 235), before=0.25, after=7),
+    spec_of("beat_series", (33, 2), before=0.0, after=16, length=720, samples=[0, 719]),
+    spec_of("filtered_window", (9000, 1), 300),
 ]
 
 
@@ -35,7 +39,8 @@ def test_a_feature_has_its_shape_and_is_the_same_live_as_from_a_file(spec):
             live += [compute_inputs(spec, step.moments[spec.task])["x"]] if spec.task in step.moments else []
     assert (whole.shape[1:], whole.dtype) == (spec.inputs[0].shape, np.float32)
     assert np.array_equal(np.concatenate(live), whole)
-    assert not FEATURES[spec.inputs[0].feature].shape or np.abs(whole).max() <= 1
+    if FEATURES[spec.inputs[0].feature].shape and not spec.inputs[0].feature.startswith(("wave", "spectral")):
+        assert np.abs(whole).max() <= 1
 
 
 @pytest.mark.parametrize("rate", [125, 360, 500])
@@ -85,6 +90,14 @@ def test_a_signal_window_ends_at_its_moment():
         (spec_of("signal_window", (100,), normalize="l2"), "cannot normalize"),
         (spec_of("rr_intervals", (2,), after=3), "0 to 2 later"),
         (spec_of("beat_context", (3,)), "does not fit"),
+        (spec_of("scaled_beat", (235,), lead=3), "whole number from 1 to 2"),
+        (spec_of("scaled_beat", (235,), 250), "at 360 Hz"),
+        (spec_of("beat_series", (235,)), "up to 33 beats"),
+        (spec_of("beat_series", (5, 235), after=5), "from 0 to 4"),
+        (spec_of("beat_series", (5, 2), length=235, samples=[1, 235]), "2 positions from 0 to 234"),
+        (spec_of("beat_series", (5, 2), length=235), "2 positions"),
+        (spec_of("filtered_window", (9000,), 300, median="no"), "true or false"),
+        (spec_of("spectra_tree", (4,)), "tree is damaged"),
         (ModelSpec("mine", "beat", ("N", "PVC"), 360, ()), "among N, S, V"),
     ],
 )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ecg_edge.commands.model_options import model_options
+from ecg_edge.commands.model_options import model_options, second_channel_option
 from ecg_edge.errors import InputError
 from ecg_edge.rates import check_rate
 from ecg_edge_bridge.commands.options import (
@@ -61,6 +61,7 @@ def add_outputs(
 @click.option("--baud", type=click.IntRange(50, 12_000_000), metavar="N", help="Default: detected.")
 @click.option("--rate", type=float, metavar="HZ", help="Sampling rate. Default: announced or measured.")
 @click.option("--channel", metavar="NAME|N", help="The ECG's channel or column; positions count from 0.")
+@second_channel_option
 @duration_option
 @click.option(
     "--reconnect/--no-reconnect", default=True, help="Wait for a lost board (default), or exit with 1."
@@ -98,6 +99,7 @@ def command(
     baud: int | None,
     rate: float | None,
     channel: str | None,
+    second_channel: str | None,
     duration: float | None,
     reconnect: bool,
     jsonl: str | None,
@@ -143,5 +145,5 @@ def command(
 
             monitor.add(Recorder(record, rotate, monitor.note))
         add_outputs(monitor, jsonl, web, web_token, port or "")
-        request = Request(port, protocol, baud, rate, channel)
+        request = Request(port, protocol, baud, rate, channel, second_channel)
         monitor.run(request, duration=duration, reconnect=reconnect, **models)

@@ -44,13 +44,13 @@ def generated_scene(rate: float, seed: int = 0) -> "Piece":
 
 
 def _recorded(
-    path: str, rate: float | None, channel: str | None, exact: bool
+    path: str, rate: float | None, channel: str | None, second_channel: str | None, exact: bool
 ) -> tuple[Callable[[], Iterator["Piece"]], float]:
     import numpy as np
 
     from ecg_edge.readers import read
 
-    recording = read(path, sampling_rate=rate, channel=channel)
+    recording = read(path, sampling_rate=rate, channel=channel, second_channel=second_channel)
     first = next(
         (block[np.isfinite(block)] for block in recording.blocks() if np.isfinite(block).any()), None
     )
@@ -62,7 +62,7 @@ def _recorded(
         scale = recording.millivolts_per_unit or 1 / (float(np.percentile(np.abs(first - level), 99.9)) or 1)
 
     def pieces() -> Iterator["Piece"]:
-        return (((block - level) * scale, np.zeros(len(block), bool)) for block in recording.blocks())
+        return (((block - level) * scale, np.zeros(len(block), bool)) for block in recording.leads())
 
     return pieces, recording.sampling_rate
 
@@ -91,6 +91,7 @@ def _linked(link: Path | None, target: str) -> Iterator[None]:
 @click.option("--speed", type=Positive(0.01), default=1.0, metavar="X", help="Times real time. Default: 1.")
 @click.option("--rate", type=float, metavar="HZ", help="The rate of RECORD, or of the generated ECG (360).")
 @click.option("--channel", metavar="NAME|N", help="The channel of RECORD to play.")
+@click.option("--second-channel", metavar="NAME|N", help="Play a second lead beside it; for text only.")
 @click.option("--loop", is_flag=True, help="Play RECORD again and again.")
 @click.option(
     "--link", type=click.Path(path_type=Path), help="Also make this link to the port, a lasting name."
@@ -103,6 +104,7 @@ def command(
     speed: float,
     rate: float | None,
     channel: str | None,
+    second_channel: str | None,
     loop: bool,
     link: Path | None,
     baud: str | None,
@@ -111,8 +113,11 @@ def command(
 
     Prints the port's path, then waits for a program to open it. RECORD is any file that `analyze` reads.
     """
+    is_text = protocol.lower() == "text"
+    if second_channel is not None and not (record and is_text):
+        raise InputError("only a RECORD played as text has a second lead: name one, or drop --second-channel")
     if record:
-        once, rate = _recorded(record, rate, channel, exact=protocol.lower() == "text")
+        once, rate = _recorded(record, rate, channel, second_channel, exact=is_text)
         pieces = itertools.chain.from_iterable(once() for _ in (itertools.count() if loop else [0]))
     else:
         rate = check_rate(CORE_RATE if rate is None else rate)

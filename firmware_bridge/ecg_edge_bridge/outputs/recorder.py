@@ -149,5 +149,6 @@ def _joined(updates: list[Update]) -> list[Update]:
 
 def _pieces(update: Update) -> Iterator[Floats]:
     for block in update.blocks:
-        yield from lost_samples(block.lost)
-        yield np.where(block.lead_off, np.nan, block.samples)
+        for lost in lost_samples(block.lost):
+            yield np.full((len(lost), *block.samples.shape[1:]), np.nan)
+        yield np.where(block.lead_off, np.nan, block.samples.T).T

@@ -37,7 +37,9 @@ class WfdbWriter:
         self._info, self._started = info, datetime.fromtimestamp(wall_time, timezone.utc)
         self._bits = 16 if info.bits and info.bits <= 16 else 32
         self._factor = 1.0 if info.bits else _factor_for(first)
-        self._first = self._checksum = self._header_size = 0
+        self._channels = [info.channel, *filter(None, [info.second_channel])]
+        self._first = self._checksums = np.zeros(len(self._channels), np.int64)
+        self._header_size = 0
         self._annotations = AnnotationEncoder(info.sampling_rate)
         self._settled, self._settled_size = b"", 0
         self._files: dict[str, int] = {}
@@ -57,9 +59,10 @@ class WfdbWriter:
         limit = 2 ** (self._bits - 1)
         counts = np.clip(np.round(samples * self._factor), 1 - limit, limit - 1)
         counts = np.where(np.isnan(counts), -limit, counts).astype(f"<i{self._bits // 8}")
-        _write_at(self._files[".dat"], counts.tobytes(), self.length * counts.itemsize)
-        self._first = self._first if self.length else int(counts[0])
-        self._checksum = (self._checksum + int(counts.sum(dtype=np.int64)) + 32768) % 65536 - 32768
+        counts = counts.reshape(len(counts), len(self._channels))
+        _write_at(self._files[".dat"], counts.tobytes(), self._data_size())
+        self._first = self._first if self.length else counts[0]
+        self._checksums = (self._checksums + counts.sum(axis=0, dtype=np.int64) + 32768) % 65536 - 32768
         self.length += len(counts)
         header = self._header()
         if self._header_size:
@@ -97,13 +100,16 @@ class WfdbWriter:
 
     def close(self, *, wait: bool = False) -> None:
         with suppress(OSError):
-            os.ftruncate(self._files[".dat"], self.length * self._bits // 8)
+            os.ftruncate(self._files[".dat"], self._data_size())
         files, self._files = list(self._files.values()), {}
         if wait:
             _sync_and_close(files)
         else:
             for file in files:
                 os.close(file)
+
+    def _data_size(self) -> int:
+        return self.length * len(self._channels) * self._bits // 8
 
     def _path(self, suffix: str) -> Path:
         return self._stem.with_suffix(suffix)
@@ -130,15 +136,22 @@ class WfdbWriter:
         info, name, started = self._info, self._stem.name, self._started
         scale = info.millivolts_per_count
         gain = np.format_float_positional(self._factor / (scale or 1), precision=10, trim="-")
-        channel = "".join(c if c.isascii() and (c.isalnum() or c in " -") else "_" for c in info.channel[:40])
+        signals = "".join(
+            f"{name}.dat {self._bits} {gain}(0)/{'mV' if scale else 'NU'} {self._bits} 0 {first} "
+            f"{checksum} 0 {_signal_name(channel)}\n"
+            for channel, first, checksum in zip(self._channels, self._first, self._checksums, strict=True)
+        )
         return (
-            f"{name} 1 {info.sampling_rate:.12g} {self.length} "
-            f"{started:%H:%M:%S}.{started.microsecond // 1000:03} {started:%d/%m/%Y}\n"
-            f"{name}.dat {self._bits} {gain}(0)/{'mV' if scale else 'NU'} {self._bits} 0 {self._first} "
-            f"{self._checksum} 0 {channel if 'ecg' in channel.lower() else f'ECG {channel}'}\n"
+            f"{name} {len(self._channels)} {info.sampling_rate:.12g} {self.length} "
+            f"{started:%H:%M:%S}.{started.microsecond // 1000:03} {started:%d/%m/%Y}\n{signals}"
             f"# Protocol {info.protocol}. Times are UTC. The annotations are model-labelled.\n"
             f"# Starts at sample {self.position} of the monitor's run."
         ).encode()
+
+
+def _signal_name(channel: str) -> str:
+    name = "".join(c if c.isascii() and (c.isalnum() or c in " -") else "_" for c in channel[:40])
+    return name if "ecg" in name.lower() else f"ECG {name}"
 
 
 def _sync_and_close(files: list[int]) -> None:
@@ -149,7 +162,7 @@ def _sync_and_close(files: list[int]) -> None:
 
 
 def _peak(samples: Floats) -> float:
-    return float(np.fmax.reduce(np.abs(samples), initial=0.0))
+    return float(np.fmax.reduce(np.abs(samples), axis=None, initial=0.0))
 
 
 def _factor_for(samples: Floats) -> float:

@@ -7,13 +7,18 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ecg_edge.errors import InputError
+
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """`lost` samples that never arrived, then `samples`, in which NaN marks one that was unusable."""
+    """`lost` samples that never arrived, then `samples`, in which NaN marks one that was unusable.
+
+    A decoder gives one channel; a stream of two leads makes that shape (n, 2).
+    """
 
     lost: int
     samples: Floats
@@ -83,6 +88,11 @@ class Decoder:
     checksummed: ClassVar[bool] = False
     """True if a damaged sample cannot pass. Other streams are screened for one-sample spikes."""
 
+    starts_one_channel: ClassVar[bool] = False
+    """True if the handshake switches on the wanted channel alone, so that there is no second lead."""
+
+    takes_next_channel = False
+    """Set on a second lead's decoder, which then picks the channel after the one that it would have."""
     counter_period: int | None = None
     """The number of samples after which the frame counter wraps."""
     sampling_rate: float | None = None
@@ -142,6 +152,14 @@ class Decoder:
             from ecg_edge.readers.channels import find_channel
 
             index = find_channel(names, self.wanted_channel)
+        if self.takes_next_channel and (index := index + 1) == len(names):
+            from ecg_edge.readers.channels import no_second_lead
+
+            raise (
+                no_second_lead()
+                if index == 1
+                else InputError(f"no channel follows {names[-1]!r}: give --second-channel")
+            )
         self.channel = names[index]
         return index
 

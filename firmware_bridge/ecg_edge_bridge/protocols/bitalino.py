@@ -76,6 +76,7 @@ class BitalinoDecoder(Decoder):
     """
 
     encoder = BitalinoEncoder
+    starts_one_channel = True
     stop_command = b"\x00"
     counter_period = 16
     bits = 16

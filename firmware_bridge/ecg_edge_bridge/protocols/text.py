@@ -51,8 +51,10 @@ class TextEncoder(Encoder):
     """Millivolts with every digit, so that the monitor sees exactly the samples that were played."""
 
     def encode(self, millivolts: Floats, lead_off: Flags) -> bytes:
-        pairs = zip(millivolts.tolist(), lead_off.tolist(), strict=True)
-        return "".join("!\r\n" if off else f"{value!r}\r\n" for value, off in pairs).encode()
+        rows = millivolts.tolist()
+        lines = map(repr, rows) if millivolts.ndim == 1 else (",".join(map(repr, row)) for row in rows)
+        pairs = zip(lines, lead_off.tolist(), strict=True)
+        return "".join("!\r\n" if off else f"{line}\r\n" for line, off in pairs).encode()
 
 
 class TextDecoder(Decoder):

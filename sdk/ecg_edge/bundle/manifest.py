@@ -114,6 +114,8 @@ def parse_spec(fields: Any) -> ModelSpec:
         ),
         credit=_take(fields, "credit", "text", lambda v: isinstance(v, str), ""),
         scores=_take(fields, "scores", "a table", _is_table, {}),
+        recipe_options=_take(fields, "recipe_options", "a table", _is_table, {}),
+        explanation=_take(fields, "explanation", "a table", _is_table, {}),
     )
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ecg_edge.commands.model_options import model_options
+from ecg_edge.commands.model_options import model_options, second_channel_option
 from ecg_edge.durations import duration_text
 from ecg_edge.errors import InputError
 from ecg_edge.events import SummaryEvent
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 @click.option(
     "--channel", metavar="NAME|N", help="Name, or position from 0. Default: by name, else by quality."
 )
+@second_channel_option
 @click.option("--protocol", metavar="P", help="The input is raw bytes from a serial port, in this protocol.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON, a line for each input.")
 @click.option("--jsonl", metavar="PATH", help="Write every event, one JSON object a line.")
@@ -41,6 +42,7 @@ def command(
     inputs: tuple[str, ...],
     rate: float | None,
     channel: str | None,
+    second_channel: str | None,
     protocol: str | None,
     as_json: bool,
     jobs: int | None,
@@ -67,7 +69,7 @@ def command(
         clashing = " and ".join(on_stdout + ["--json"] * as_json)
         raise InputError(f"{clashing} would share standard output: write one of them to a file")
     rate = None if rate is None else check_rate(rate)
-    settings = Settings(rate, channel, protocol, beat_model, rhythm_model, backend)
+    settings = Settings(rate, channel, protocol, beat_model, rhythm_model, backend, second_channel)
     planned = plan_jobs(inputs, wanted, also_read=[beat_model, rhythm_model])
     settings.check()
     if isinstance(sys.stdout, io.TextIOWrapper):

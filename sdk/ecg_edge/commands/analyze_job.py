@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from ecg_edge.analyzer import Analyzer
 from ecg_edge.atomic import atomic_path
@@ -14,9 +14,11 @@ from ecg_edge.commands.analyze_plan import Job
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge.event_files import WRITERS
 from ecg_edge.events import SummaryEvent
+from ecg_edge.features import check_spec
 from ecg_edge.inference import Model, load_model
 from ecg_edge.rates import CORE_RATE
 from ecg_edge.readers import Recording, read
+from ecg_edge.readers.channels import second_channel_for
 from ecg_edge.readers.dispatch import STANDARD_STREAM, is_stream, read_with
 
 
@@ -30,10 +32,11 @@ class Settings:
     beat_model: str | None
     rhythm_model: str | None
     backend: str | None
+    second_channel: str | None = None
 
     def check(self) -> None:
         """A bad model or back end is one error, not one for each input."""
-        self.analyzer(CORE_RATE)
+        second_channel_for(self.analyzer(CORE_RATE).leads, self.second_channel)
 
     def analyzer(self, sampling_rate: float) -> Analyzer:
         names = (
@@ -45,9 +48,14 @@ class Settings:
         return Analyzer(sampling_rate, beat_model=beat, rhythm_model=rhythm, screen_model=screen)
 
     def open(self, name: str) -> Recording:
-        options = {"sampling_rate": self.sampling_rate, "channel": self.channel}
+        leads = check_spec(_model(self.beat_model or "beat", self.backend).spec).leads
+        options: dict[str, Any] = {
+            "sampling_rate": self.sampling_rate,
+            "channel": self.channel,
+            "second_channel": second_channel_for(leads, self.second_channel),
+        }
         if self.protocol is None:
-            return read(name, sampling_rate=self.sampling_rate, channel=self.channel)
+            return read(name, **options)
         from importlib.metadata import entry_points
 
         read_capture = entry_points(group="ecg_edge.capture_readers")["serial"].load()
@@ -106,9 +114,9 @@ def _analyze(
     total, done = recording.length or recording.length_hint, 0
     with ExitStack() as stack:
         # Every writer completes before any file is put in place.
-        files = {option: stack.enter_context(_output(path)) for option, path in job.outputs.items()}
+        files = {option: stack.enter_context(open_output(path)) for option, path in job.outputs.items()}
         sinks = [stack.enter_context(WRITERS[option](file, recording)) for option, file in files.items()]
-        for block in recording.blocks():
+        for block in recording.leads():
             events = analyzer.push(block)
             for sink in sinks:
                 sink(events)
@@ -123,7 +131,7 @@ def _analyze(
 
 
 @contextmanager
-def _output(path: str) -> Iterator[IO[bytes]]:
+def open_output(path: str) -> Iterator[IO[bytes]]:
     if path == STANDARD_STREAM:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()

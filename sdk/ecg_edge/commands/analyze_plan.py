@@ -12,7 +12,13 @@ from ecg_edge.readers.dispatch import STANDARD_STREAM, locate_record
 from ecg_edge.readers.wfdb_header import read_header
 from ecg_edge.readers.wfdb_record import record_files
 
-_SUFFIXES = {"jsonl": ".jsonl", "csv": ".beats.csv", "annotations": ".ann", "report": ".html"}
+_SUFFIXES = {
+    "jsonl": ".jsonl",
+    "csv": ".beats.csv",
+    "annotations": ".ann",
+    "report": ".html",
+    "output": ".explained.html",
+}
 _PLACEHOLDER = "{name}"
 _RECORD_SUFFIXES = (".dat", ".mat", ".atr")  # .atr holds a database's reference labels
 

@@ -18,6 +18,13 @@ _OPTIONS = (
 )
 
 
+second_channel_option = click.option(
+    "--second-channel",
+    metavar="NAME|N",
+    help="The other lead of a two-lead beat model. Default: the next ECG.",
+)
+
+
 def model_options(command: Command) -> Command:
     """Add `beat_model`, `rhythm_model` and `backend`, named as `Analyzer` takes them."""
     for option in reversed(_OPTIONS):

@@ -55,6 +55,11 @@ def _outline(value: Any, indent: str) -> Iterator[str]:
             yield f"{indent}{key}: {plain(entry)}"
 
 
+def _short(option: Any) -> Any:
+    """A table, such as a decision tree, is too long to print."""
+    return "(see --json)" if isinstance(option, dict) else option
+
+
 def _details(path: Path, bundle: "Bundle") -> Iterator[str]:
     manifest, spec = bundle.manifest, bundle.manifest.spec
     facts = {
@@ -67,6 +72,7 @@ def _details(path: Path, bundle: "Bundle") -> Iterator[str]:
         "rate": spec.sampling_rate and f"{spec.sampling_rate:g} Hz",
         "look-ahead": spec.sampling_rate and f"{spec.look_ahead:.3g} s",
         "recipe": spec.recipe,
+        "options": " ".join(f"{name}={value}" for name, value in spec.recipe_options.items()),
         "trained on": ", ".join(
             f"{name} ({len(records)} records)" for name, records in spec.training_data.items()
         ),
@@ -75,7 +81,7 @@ def _details(path: Path, bundle: "Bundle") -> Iterator[str]:
     yield from (f"{name:<12}{value}" for name, value in facts.items() if value)
     yield "inputs"
     for entry in spec.inputs:
-        options = "".join(f", {key} {value}" for key, value in entry.options.items())
+        options = "".join(f", {key} {_short(value)}" for key, value in entry.options.items())
         yield f"  {entry.name}: {entry.feature}, shape {list(entry.shape)}{options}"
     for title, table in (("scores", spec.scores), ("conversion", manifest.conversion)):
         if table:

@@ -63,8 +63,15 @@ def _fail(message: str, status: int) -> NoReturn:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command. Exit status: 0 done, 1 failed, 2 bad usage or input, 130 interrupted."""
     atexit.register(gc.freeze)  # spares the last collection, a tenth of a short run
+    run_command(root, arguments, "ecg-edge")
+
+
+def run_command(
+    command: click.Command, arguments: Sequence[str] | None = None, name: str | None = None
+) -> NoReturn:
+    """Run a command and exit, with any expected error as one line."""
     try:
-        status = root.main(arguments, prog_name="ecg-edge", standalone_mode=False)
+        status = command.main(arguments, prog_name=name, standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(error.exit_code)

@@ -8,6 +8,25 @@ from ecg_edge.pipeline.history import TYPICAL_RR, Floats, Moments, earlier_rows,
 
 CONTEXT_SIZE = 60
 
+_TIMINGS = 26  # the context's first columns; the beat's own measures follow, and then its prominence
+_MEASURES_OF = {
+    "P wave": (Measure.P_LIKENESS, Measure.P_REPEATS, Measure.LOG_P_SIZE, Measure.LOG_P_ERROR),
+    "QRS complex": (
+        Measure.QRS_LIKENESS,
+        Measure.OWN_LIKENESS,
+        Measure.LOG_SIZE,
+        Measure.LOG_SHARPNESS,
+        Measure.OWN_SHARE,
+    ),
+    "T wave": (Measure.T_LIKENESS,),
+    "Timing": (Measure.OWN_TIMING,),
+}
+PARTS = {name: [_TIMINGS + measure for measure in measures] for name, measures in _MEASURES_OF.items()}
+"""The context's columns by what they describe, for explanations."""
+PARTS["Timing"] += range(_TIMINGS)
+PARTS["QRS complex"] += range(_TIMINGS + len(Measure), _TIMINGS + len(Measure) + 4)
+PARTS["Neighbours and noise"] = sorted(set(range(CONTEXT_SIZE)).difference(*PARTS.values()))
+
 _MEMORY = 48  # beats
 _NEIGHBOUR_MEASURES = [Measure.QRS_LIKENESS, Measure.P_LIKENESS, Measure.LOG_SIZE, Measure.OWN_SHARE]
 _RECENT_MEASURES = [Measure.P_LIKENESS, Measure.OWN_LIKENESS, Measure.LOG_P_ERROR, Measure.LOG_ROUGHNESS]

@@ -8,7 +8,16 @@ from dataclasses import dataclass
 
 from ecg_edge.errors import InputError
 from ecg_edge.events import BEAT_LABELS, RHYTHM_LABELS
-from ecg_edge.features import beat_context, plain, rhythm_context, screen_context
+from ecg_edge.features import (
+    beat_context,
+    filtered_window,
+    plain,
+    rhythm_context,
+    scaled_beats,
+    screen_context,
+    spectral_moments,
+    wave_spectra,
+)
 from ecg_edge.model_spec import InputSpec, ModelSpec
 from ecg_edge.native import SEGMENT_AFTER, WINDOW_SHAPE
 from ecg_edge.pipeline.history import Floats, Moments
@@ -63,7 +72,25 @@ FEATURES = {
     "strip_detections": _fixed(
         "screen", screen_context.strip_detections, (screen_context.DETECTIONS_SIZE,), _STRIP
     ),
+    "scaled_beat": Feature("beat", scaled_beats.scaled_beat_needs, scaled_beats.scaled_beat),
+    "beat_series": Feature("beat", scaled_beats.beat_series_needs, scaled_beats.beat_series),
+    "wave_spectra": _fixed("beat", wave_spectra.wave_spectra, (len(wave_spectra.BANDS),), wave_spectra.NEEDS),
+    "spectra_tree": Feature("beat", wave_spectra.spectra_tree_needs, wave_spectra.spectra_tree),
+    "filtered_window": Feature(
+        "rhythm", filtered_window.filtered_window_needs, filtered_window.filtered_window
+    ),
+    "spectral_moments": _fixed(
+        "rhythm", spectral_moments.spectral_moments, spectral_moments.SHAPE, spectral_moments.NEEDS
+    ),
 }
+
+
+def check_task(spec: ModelSpec, task: str) -> None:
+    if spec.task != task:
+        raise InputError(
+            f"{spec.name} is a {spec.task} model, not a {task} model: "
+            "`ecg-edge models` lists each with its task, and `ecg-edge convert --task` sets one"
+        )
 
 
 def check_spec(spec: ModelSpec) -> Needs:
@@ -92,6 +119,8 @@ def check_spec(spec: ModelSpec) -> Needs:
         after=max(each.after for each in needs),
         later_beats=max(each.later_beats for each in needs),
         hasty=all(each.hasty for each in needs if each.later_beats) and any(each.hasty for each in needs),
+        whole=any(each.whole for each in needs),
+        leads=max(each.leads for each in needs),
     )
 
 

@@ -3,31 +3,25 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ecg_edge import native
 from ecg_edge.errors import InputError
+from ecg_edge.features.options import column_length
 from ecg_edge.model_spec import InputSpec
 from ecg_edge.pipeline.history import Floats, Moments, Ticks, earlier_rows, filled
-from ecg_edge.pipeline.stretch import Needs
+from ecg_edge.pipeline.stretch import MOST_LATER, Needs
 from ecg_edge.rates import CORE_RATE, check_rate
 
 _NORMALIZATIONS = ("zscore", "peak", "minmax", "none")
 _LONGEST_BEAT_WINDOW, _LONGEST_SIGNAL_WINDOW = 10, 60  # seconds
-_MOST_INTERVALS, _MOST_LATER = 64, 16
+_MOST_INTERVALS = 64
 
 
-def _length(entry: InputSpec, options: tuple[str, ...]) -> int:
-    if not entry.shape or entry.shape[0] < 1 or entry.shape[1:] not in ((), (1,)):
-        raise InputError(
-            f"the input {entry.name!r} has shape {entry.shape}, but {entry.feature} fills (n,) or (n, 1)"
-        )
-    if unknown := sorted(set(entry.options) - set(options)):
-        raise InputError(f"{entry.feature} has no option {unknown[0]!r}: it takes {', '.join(options)}")
-    return entry.shape[0]
-
-
-def _window_ticks(entry: InputSpec, rate: float, options: tuple[str, ...], longest: int) -> int:
-    seconds = _length(entry, options) / check_rate(rate)
+def window_ticks(
+    entry: InputSpec, rate: float, options: tuple[str, ...], longest: int = _LONGEST_SIGNAL_WINDOW
+) -> int:
+    seconds = column_length(entry, options) / check_rate(rate)
     if seconds > longest:
         raise InputError(
             f"the input {entry.name!r} spans {seconds:g} s, but {entry.feature} spans {longest} s at most"
@@ -40,7 +34,7 @@ def _window_ticks(entry: InputSpec, rate: float, options: tuple[str, ...], longe
 
 
 def beat_window_needs(entry: InputSpec, rate: float) -> Needs:
-    ticks = _window_ticks(entry, rate, ("before", "normalize"), _LONGEST_BEAT_WINDOW)
+    ticks = window_ticks(entry, rate, ("before", "normalize"), _LONGEST_BEAT_WINDOW)
     seconds = entry.shape[0] / rate
     before = entry.options.get("before", 0.4 * seconds)
     if not isinstance(before, int | float) or not 0 <= before <= seconds:
@@ -49,16 +43,16 @@ def beat_window_needs(entry: InputSpec, rate: float) -> Needs:
 
 
 def signal_window_needs(entry: InputSpec, rate: float) -> Needs:
-    return Needs(before=_window_ticks(entry, rate, ("normalize",), _LONGEST_SIGNAL_WINDOW))
+    return Needs(before=window_ticks(entry, rate, ("normalize",)))
 
 
 def rr_intervals_needs(entry: InputSpec, rate: float) -> Needs:
-    count, after = _length(entry, ("after",)), entry.options.get("after", 1)
+    count, after = column_length(entry, ("after",)), entry.options.get("after", 1)
     if count > _MOST_INTERVALS:
         raise InputError(f"the input {entry.name!r} holds {count} intervals: the most is {_MOST_INTERVALS}")
-    if not isinstance(after, int) or not 0 <= after <= min(count, _MOST_LATER):
+    if not isinstance(after, int) or not 0 <= after <= min(count, MOST_LATER):
         raise InputError(
-            f"after={after!r} is out of range: give 0 to {min(count, _MOST_LATER)} later intervals"
+            f"after={after!r} is out of range: give 0 to {min(count, MOST_LATER)} later intervals"
         )
     return Needs(later_beats=after)
 
@@ -82,10 +76,16 @@ def rr_intervals(moments: Moments, entry: InputSpec, rate: float) -> Floats:
     return filled(intervals, beats.usual_rr[moments.row, None]).reshape(-1, *entry.shape)
 
 
-def _windows(moments: Moments, starts: Ticks, ticks: int, entry: InputSpec, rate: float) -> Floats:
+def resampled(moments: Moments, starts: Ticks, ticks: int, rate: float, length: int) -> NDArray[np.int32]:
+    """A row of `length` samples at `rate` from the `ticks` after each start."""
     counts = moments.history.waveforms(starts, ticks)
-    if rate != CORE_RATE:
-        counts = np.stack([native.resample(row, CORE_RATE, rate, entry.shape[0]) for row in counts])
+    if rate == CORE_RATE:
+        return counts
+    return np.stack([native.resample(row, CORE_RATE, rate, length) for row in counts])
+
+
+def _windows(moments: Moments, starts: Ticks, ticks: int, entry: InputSpec, rate: float) -> Floats:
+    counts = resampled(moments, starts, ticks, rate, entry.shape[0])
     windows, method = counts.astype(np.float64), entry.options.get("normalize", "zscore")
     if method == "none":
         windows = np.clip(windows / moments.history.scale, -1e30, 1e30)

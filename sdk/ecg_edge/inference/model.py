@@ -18,6 +18,7 @@ class Model:
     """
 
     def __init__(self, bundle: Bundle, *, backend: str | None = None, threads: int = 1) -> None:
+        self.bundle = bundle
         self.manifest = manifest = bundle.manifest
         self.spec = manifest.spec
         self._runner = open_runner(

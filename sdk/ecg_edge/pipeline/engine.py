@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ecg_edge.errors import InputError
 from ecg_edge.features import rhythm_context, screen_context
-from ecg_edge.features.catalogue import CLASSES, check_spec, compute_inputs
+from ecg_edge.features.catalogue import CLASSES, check_spec, check_task, compute_inputs
 from ecg_edge.inference import Model, load_model
 from ecg_edge.pipeline.episodes import Verdict
 from ecg_edge.pipeline.history import Floats, Moments
@@ -32,11 +32,7 @@ class _Classifier:
             if isinstance(choice, str | os.PathLike | None)
             else choice
         )
-        if model.spec.task != task:
-            raise InputError(
-                f"{model.spec.name} is a {model.spec.task} model, not a {task} model: "
-                "`ecg-edge models` lists each with its task, and `ecg-edge convert --task` sets one"
-            )
+        check_task(model.spec, task)
         self._model, self._width = model, len(CLASSES[task])
         self.needs = check_spec(model.spec)
         self._columns = [CLASSES[task].index(name) for name in model.spec.classes]
@@ -61,6 +57,7 @@ class Engine:
         needs = {task: classifier.needs for task, classifier in self._classifiers.items()}
         self._scanner = Scanner(sampling_rate, {**needs, "span": Needs(before=screen_context.WINDOW_TICKS)})
         self._rate, self._on_trace = sampling_rate, on_trace
+        self.leads = self._scanner.leads
         self.finished = False
         self.timeline = Timeline()
 

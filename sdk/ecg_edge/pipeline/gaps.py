@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 BRIDGE_SECONDS = 0.02
 """A loss this short cannot hide a QRS complex, so it is interpolated and not reported."""
 
-_LARGEST = 1e150  # beyond it differences could overflow; such a sample counts as lost
+LARGEST = 1e150  # beyond it differences could overflow; such a sample counts as lost
 _EDGE_SECONDS = 0.06  # half a QRS complex: the step at a break's edge is not a beat
 _STATES = ("ok", "gap", "lead_off")
 
@@ -52,13 +52,13 @@ class GapFiller:
         if count == 0:
             return Filled(body, None, [])
         flagged = flags.any() if flags.strides[0] else flags[0]  # one flag for all is a broadcast view
-        if self._state == 0 and not flagged and body.min() > -_LARGEST and body.max() < _LARGEST:
+        if self._state == 0 and not flagged and body.min() > -LARGEST and body.max() < LARGEST:
             self._held = float(body[-1])
             return Filled(body, None, [])
         return self._fill(joined[: count + 2 * margin], flags[: count + 2 * margin])
 
     def _fill(self, samples: NDArray[np.float64], flags: NDArray[np.bool_]) -> Filled:
-        lost = flags | ~(np.abs(samples) < _LARGEST)
+        lost = flags | ~(np.abs(samples) < LARGEST)
         index, body = np.arange(len(samples)), slice(self._margin, -self._margin)
         before = np.maximum.accumulate(np.where(lost, -1, index))[body]
         after = np.minimum.accumulate(np.where(lost, 2 * len(samples), index)[::-1])[::-1][body]

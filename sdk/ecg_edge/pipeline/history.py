@@ -47,13 +47,15 @@ class History:
     """`clean` starts at `first_tick`, is zero outside the stretch, and is the input times `scale`."""
 
     clean: NDArray[np.int32]
+    second: NDArray[np.int32]
+    """The second lead beside `clean`, on a scale of its own; kept up only if a model reads it."""
     first_tick: int
     scale: float
     beats: BeatTable = field(default_factory=BeatTable)
 
-    def waveforms(self, starts: Ticks, length: int) -> NDArray[np.int32]:
+    def waveforms(self, starts: Ticks, length: int, lead: int = 1) -> NDArray[np.int32]:
         """A row of `length` samples from each start."""
-        return _runs(self.clean, length)[starts - self.first_tick]
+        return _runs(self.clean if lead == 1 else self.second, length)[starts - self.first_tick]
 
 
 @dataclass(frozen=True, eq=False)

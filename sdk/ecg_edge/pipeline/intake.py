@@ -15,8 +15,8 @@ SHORTEST_SECONDS = 1.5
 """A stretch shorter than this has too little context to tell a beat from a bump."""
 
 _SLICE = 1 << 17  # samples handled at once, which bounds memory
-_SIZING_FRAMES = 8  # the first second of a stretch sets its scale ...
-_SPAN = 1 << 15  # ... so that it spans this many counts, which leaves room to grow 256-fold
+SIZING_FRAMES = 8  # the first second of a stretch sets its scale ...
+SPAN = 1 << 15  # ... so that it spans this many counts, which leaves room to grow 256-fold
 _QUIET_SPAN = 96  # counts; after FLAT_FRAMES this quiet, the stretch ends and the next is sized afresh
 _OVERFLOWS, _OVERFLOW_FRAMES = 3, 40  # it also ends when it saturates more often than a lone spike would
 _MEMORY_SECONDS = 30.0  # for which a break can still concern a beat
@@ -125,13 +125,13 @@ class Intake:
         moving = self._intact & ~is_flat(self._frames)
         usable = np.flatnonzero(moving[:-1] | (self._intact[:-1] & moving[1:]))
         self._take(int(usable[0]) if len(usable) else max(len(moving) - 1, 0))
-        if not len(usable) or (len(self._frames) < _SIZING_FRAMES and not final):
+        if not len(usable) or (len(self._frames) < SIZING_FRAMES and not final):
             return None
-        sizing = self._frames[:_SIZING_FRAMES]
+        sizing = self._frames[:SIZING_FRAMES]
         span = float(sizing[:, 1].max() - sizing[:, 0].min())
         self._start, self._quiet_run, self._overflows = self.assigned, 0, []
         return native.Core(
-            self.rate, offset=float(self._samples[0]), scale=_SPAN / span, beats_only=self._beats_only
+            self.rate, offset=float(self._samples[0]), scale=SPAN / span, beats_only=self._beats_only
         )
 
     def _frames_to_end(self, core: native.Core) -> int:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ecg_edge.pipeline.history import Moments
 from ecg_edge.pipeline.intake import Intake
+from ecg_edge.pipeline.second_lead import SecondLead
 from ecg_edge.pipeline.stretch import DETECTION_LAG, JUST_AFTER, LONGEST_RR, Needs, Stretch
 from ecg_edge.rates import CORE_RATE
 
@@ -33,6 +34,9 @@ class Scanner:
     def __init__(self, sampling_rate: float, needs: dict[str, Needs]) -> None:
         self.intake = Intake(sampling_rate)
         self._beat_needs = needs.get("beat", Needs())
+        self.leads = self._beat_needs.leads
+        self._second = SecondLead(self.intake) if self.leads == 2 else None
+        self._rhythm_filled = rhythm.before if (rhythm := needs.get("rhythm")) and rhythm.whole else 0
         wait = round(self._beat_needs.later_beats * LONGEST_RR * CORE_RATE) + DETECTION_LAG
         self._reach = wait + max(each.before + each.after for each in [Needs(), *needs.values()])
         self._stretch: Stretch | None = None
@@ -44,15 +48,17 @@ class Scanner:
         return self._stretch.clock if self._stretch else self.intake.assigned / self.intake.rate + JUST_AFTER
 
     def push(self, samples: Any, lead_off: Any = False, *, final: bool = False) -> Iterator[Step]:
+        if second := self._second:
+            samples, lead_off = second.take(samples, lead_off, final=final)
         for piece in self.intake.push(samples, lead_off, final=final):
             if self._stretch is None:
                 self._stretches += 1
                 self._stretch = Stretch(piece, self.intake.rate, self._stretches, self._reach)
             stretch = self._stretch
-            trace = stretch.extend(piece, self.intake.breaks)
+            trace = stretch.extend(piece, self.intake.breaks, second.clean(piece) if second else None)
             ready = {
                 "screen": stretch.ready_windows(SCREEN_HOP),
-                "rhythm": stretch.ready_windows(RHYTHM_HOP),
+                "rhythm": stretch.ready_windows(RHYTHM_HOP, self._rhythm_filled),
                 "beat": stretch.ready_beats(self._beat_needs),
             }
             moments = {task: each for task, each in ready.items() if each is not None}

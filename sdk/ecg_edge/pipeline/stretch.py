@@ -14,6 +14,8 @@ from ecg_edge.rates import CORE_RATE
 
 LONGEST_RR = 2.2
 """Seconds that a beat waits for the next: 30 beats a minute, with some slack."""
+MOST_LATER = 16
+"""Later beats that a feature may wait for."""
 DETECTION_LAG = 230
 """Ticks from an R peak until the detector has had its chance to report it, before the wait for a block."""
 JUST_AFTER = 1e-6
@@ -33,6 +35,9 @@ class Needs:
     later_beats: int = 0
     hasty: bool = False
     """Lets a beat that came on time go without the next, which keeps slow rhythms prompt."""
+    whole: bool = False
+    """Waits for whole windows: those of the later beats too, or the first that the stretch can fill."""
+    leads: int = 1
 
 
 def _whole_blocks(ticks: Ticks) -> Ticks:
@@ -48,7 +53,7 @@ class Stretch:
         self.end: float | None = None
         self._rate, self._number, self._core = sampling_rate, number, piece.core
         self._padding = np.zeros(reach + _KEPT_TICKS, np.int32)
-        self.history = History(self._padding, -len(self._padding), piece.core.scale)
+        self.history = History(self._padding, self._padding, -len(self._padding), piece.core.scale)
         self._segmenter = native.Segmenter()
         self.length = 0
         self._next_beat = self._next_silence = 0
@@ -62,13 +67,19 @@ class Stretch:
     def seconds(self, ticks: Ticks) -> NDArray[np.float64]:
         return self.start + ticks / CORE_RATE
 
-    def extend(self, piece: Piece, breaks: Breaks) -> NDArray[np.int32]:
-        """Run the core on a piece; returns the new clean signal. Earlier moments are no longer valid."""
+    def extend(self, piece: Piece, breaks: Breaks, second: NDArray[np.int32] | None) -> NDArray[np.int32]:
+        """Run the core on a piece; returns the new clean signal. Earlier moments are no longer valid.
+
+        `second` is the second lead's clean signal for the same piece, if a model reads one.
+        """
         history, ends = self.history, piece.end is not None
         clean, detections = self._core.run(piece.samples, finish=ends)
         self.end = None if piece.end is None else piece.end / self._rate
         self._forget()
-        history.clean = np.concatenate([history.clean, clean, self._padding[: None if ends else 0]])
+        tail = self._padding[: None if ends else 0]
+        history.clean = np.concatenate([history.clean, clean, tail])
+        if second is not None:
+            history.second = np.concatenate([history.second[-len(self._padding) :], second, tail])
         self.length += len(clean)
         if len(detections) and not self._too_short:
             self._add_beats(detections, breaks)
@@ -84,7 +95,10 @@ class Stretch:
         if needs.hasty:
             wait[beats.rr[rows] >= _ON_TIME * beats.usual_rr[rows]] = _ON_TIME_WAIT
         deadline = _whole_blocks(ticks + (wait * CORE_RATE).astype(np.int64) + DETECTION_LAG)
-        awaited = np.concatenate([beats.decided, np.full(needs.later_beats, np.iinfo(np.int64).max)])
+        known = beats.decided
+        if needs.whole:
+            known = np.maximum(known, _whole_blocks(beats.tick + needs.after + native.DELAY))
+        awaited = np.concatenate([known, np.full(needs.later_beats, np.iinfo(np.int64).max)])
         due = np.maximum(beats.cut[rows], np.minimum(awaited[rows + needs.later_beats], deadline))
         due = np.maximum(due, _whole_blocks(ticks + needs.after + native.DELAY))
         count = self._reached(due)
@@ -92,17 +106,18 @@ class Stretch:
             return None
         self._next_beat += count
         rows, due = rows[:count], due[:count]
-        later = np.minimum(np.searchsorted(beats.decided, due, "right") - 1 - rows, needs.later_beats)
+        later = np.minimum(np.searchsorted(known, due, "right") - 1 - rows, needs.later_beats)
         return Moments(self.history, ticks[:count], self._due(due), rows, later)
 
-    def ready_windows(self, hop: int) -> Moments | None:
-        """Windows that end every `hop` ticks from the second on, and one at the end of the stretch."""
-        first = self._next_windows.get(hop, 2 * hop)
+    def ready_windows(self, hop: int, filled: int = 0) -> Moments | None:
+        """Windows that end every `hop` ticks from the second or from `filled` on, and one at the very end."""
+        earliest = max(2, -(-filled // hop)) * hop
+        first = self._next_windows.get(hop, earliest)
         if self._too_short or (first > self.length and self.end is None):
             return None
         ends = np.arange(first, self.length + 1, hop)
         self._next_windows[hop] = first + len(ends) * hop
-        if self.end is not None and (self.length % hop or self.length < 2 * hop):
+        if self.end is not None and (self.length % hop or self.length < earliest):
             ends = np.append(ends, self.length)
         due = _whole_blocks(ends + native.DELAY)
         beats = self.history.beats

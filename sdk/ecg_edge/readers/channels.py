@@ -1,6 +1,8 @@
 """Choosing the ECG among a file's channels: by request, by name, else by signal quality."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,7 +10,18 @@ from ecg_edge.errors import InputError
 from ecg_edge.readers.recording import Samples
 from ecg_edge.readers.vocabulary import ecg_rank, is_not_ecg, words
 
-Channel = str | int | None
+NEXT = "auto"
+"""As a second channel: the best of the others."""
+
+
+class Beside(NamedTuple):
+    """Asks for the second lead that goes with the channel `first`."""
+
+    first: str | int | None
+    wanted: str | int
+
+
+Channel = str | int | Beside | None
 PREVIEW_SECONDS = 120
 
 _WINDOW_SECONDS = 8
@@ -32,13 +45,52 @@ def choose_channel(
 
     `preview` gives the start of a channel and its rate. `candidates` are the channels that may be an ECG.
     """
-    index, reason = _choose(names, wanted, preview, range(len(names)) if candidates is None else candidates)
-    return index, f"channel {names[index]}: {reason}"
+    candidates = range(len(names)) if candidates is None else candidates
+    if not isinstance(wanted, Beside):
+        index, reason = _choose(names, wanted, preview, candidates)
+        return index, f"channel {names[index]}: {reason}"
+    first = _choose(names, wanted.first, preview, candidates)[0]
+    others = [i for i in candidates if i != first and not is_not_ecg(names[i])]
+    if wanted.wanted == NEXT and not others:
+        raise no_second_lead()
+    with naming_second_channel():
+        index, reason = _choose(names, None if wanted.wanted == NEXT else wanted.wanted, preview, others)
+    if index == first:
+        raise same_lead_twice(names[index])
+    return index, f"second channel {names[index]}: {reason.replace('only signal', 'only other signal')}"
+
+
+def no_second_lead() -> InputError:
+    return InputError(
+        "there is one lead, but the beat model reads two: choose another, such as bilstm-attention-1lead"
+    )
+
+
+def same_lead_twice(name: str) -> InputError:
+    return InputError(f"both leads would be the channel {name!r}: give --second-channel another")
+
+
+@contextmanager
+def naming_second_channel() -> Iterator[None]:
+    """Point an error's advice at the second lead's option."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error).replace("--channel", "--second-channel")) from error
+
+
+def second_channel_for(leads: int, wanted: str | None) -> str | None:
+    """What to ask a reader for, given the leads that the beat model reads and the user's option."""
+    if leads == 1 and wanted is not None:
+        raise InputError(
+            "this beat model reads one lead: drop --second-channel, or give --beat-model bilstm-attention"
+        )
+    return None if leads == 1 else wanted or NEXT
 
 
 def _choose(
     names: Sequence[str],
-    wanted: Channel,
+    wanted: str | int | None,
     preview: Callable[[int], tuple[Samples, float]],
     candidates: Sequence[int],
 ) -> tuple[int, str]:

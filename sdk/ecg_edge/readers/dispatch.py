@@ -11,7 +11,7 @@ from pathlib import Path
 
 from ecg_edge.errors import InputError
 from ecg_edge.rates import check_rate
-from ecg_edge.readers.channels import Channel
+from ecg_edge.readers.channels import Beside, Channel
 from ecg_edge.readers.edf import is_edf, read_edf
 from ecg_edge.readers.limits import check_size
 from ecg_edge.readers.npy import read_npy
@@ -32,20 +32,33 @@ _UNSUPPORTED = {
 
 
 def read(
-    path: str | os.PathLike[str], *, sampling_rate: float | None = None, channel: Channel = None
+    path: str | os.PathLike[str],
+    *,
+    sampling_rate: float | None = None,
+    channel: str | int | None = None,
+    second_channel: str | int | None = None,
 ) -> Recording:
     """Open one ECG channel of a WFDB record, or of an EDF, BDF, .npy, .xlsx or text file.
 
     `sampling_rate`, in Hz, overrides the file's. `channel` is a name or a position counted from 0; without
     it the ECG is chosen by name, else by signal quality. `-` is standard input. Raises `InputError`
     for a file that is unusable or ambiguous, here or when the faulty part of it is read.
+
+    `second_channel`, a name, a position or "auto", adds the second lead that `Recording.leads` gives.
     """
     rate = None if sampling_rate is None else check_rate(sampling_rate)
     name = os.fspath(path)
+
+    def leads(open_channel: Callable[[Channel], Recording]) -> Recording:
+        first = open_channel(channel)
+        return (
+            first if second_channel is None else first.beside(open_channel(Beside(channel, second_channel)))
+        )
+
     with errors_naming(name):
         if name != STANDARD_STREAM and (header := locate_record(Path(name))):
-            return read_wfdb(header, name=name, sampling_rate=rate, channel=channel)
-    return read_with(lambda file: _read_file(file, name, rate, channel), name)
+            return leads(lambda wanted: read_wfdb(header, name=name, sampling_rate=rate, channel=wanted))
+    return read_with(lambda file: leads(lambda wanted: _read_file(file, name, rate, wanted)), name)
 
 
 def locate_record(path: Path) -> Path | None:

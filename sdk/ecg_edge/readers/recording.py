@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
@@ -25,7 +25,7 @@ class Recording:
     `source` returns the samples, in pieces of any size, each time it is called. `length` is their number
     where the file states it, and `length_hint` an estimate where it does not. `notes` holds what the
     reader chose or repaired, in words for the user, and can grow while the samples are read. `files`
-    are the files that the recording is read from.
+    are the files that the recording is read from. `second` is a second lead, if one was asked for.
     """
 
     source: Callable[[], Iterable[Samples]] = field(repr=False)
@@ -39,6 +39,7 @@ class Recording:
     length_hint: int | None = field(default=None, repr=False)
     notes: list[str] = field(default_factory=list, repr=False)
     files: tuple[Path, ...] = field(default=(), repr=False)
+    second: "Recording | None" = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "sampling_rate", check_rate(self.sampling_rate))
@@ -65,6 +66,32 @@ class Recording:
                     block = np.array(piece[start : start + BLOCK_SAMPLES], dtype=np.float64)
                     block[np.isinf(block)] = np.nan
                     yield block
+
+    def leads(self) -> Iterator[Samples]:
+        """`blocks` as an analyzer takes them: of shape (n, 2) if there is a second lead."""
+        if self.second is None:
+            yield from self.blocks()
+            return
+        others, held = self.second.blocks(), np.empty(0)
+        for block in self.blocks():
+            while len(held) < len(block):
+                held = np.concatenate([held, next(others, np.full(len(block), np.nan))])
+            yield np.column_stack([block, held[: len(block)]])
+            held = held[len(block) :]
+
+    def all_leads(self) -> Samples:
+        """The whole of `leads`."""
+        return np.concatenate([np.empty((0, 2)), *self.leads()]) if self.second else self.samples
+
+    def beside(self, second: "Recording") -> "Recording":
+        """This recording with a second lead."""
+        if second.sampling_rate != self.sampling_rate:
+            raise InputError(
+                f"the channel {second.channel!r} is at {second.sampling_rate:g} Hz and {self.channel!r} at "
+                f"{self.sampling_rate:g} Hz: give --second-channel one at the same rate"
+            )
+        self.notes.extend(note for note in second.notes if note not in self.notes)
+        return replace(self, second=second)
 
 
 @contextmanager

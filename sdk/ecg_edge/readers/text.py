@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ecg_edge.errors import InputError
 from ecg_edge.readers import text_heading
-from ecg_edge.readers.channels import Channel
+from ecg_edge.readers.channels import Beside, Channel, no_second_lead
 from ecg_edge.readers.limits import MAX_CHANNELS, MAX_LINE_CHARACTERS
 from ecg_edge.readers.recording import Recording, Samples
 from ecg_edge.readers.table import Table, read_table
@@ -35,7 +35,9 @@ def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
             raise InputError(
                 f"a line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters: split it"
             )
-        layout = detect_layout(lines if is_whole else lines[:-1], channel)
+        layout = detect_layout(
+            lines if is_whole else lines[:-1], channel.first if isinstance(channel, Beside) else channel
+        )
         start, row_size = layout.start, sum(map(len, lines)) / len(lines) + 1
     notes: list[str] = []
 
@@ -64,6 +66,8 @@ def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
         table.names = [text_heading.stated_lead(heading) or table.names[0]]
     if layout.tag:
         notes.append(f"rows marked {layout.tag[1]!r} are the ECG")
+        if isinstance(channel, Beside):
+            raise no_second_lead()
         channel = None if str(channel).casefold() == layout.tag[1].casefold() else channel
     recording = read_table(table, name=name, sampling_rate=sampling_rate, channel=channel)
     if any(

@@ -44,7 +44,7 @@ def line_through(xs: Floats, ys: Floats) -> str:
     return "".join(f"M{x:.2f} {y:.2f}h0" if is_start else f"L{x:.2f} {y:.2f}" for x, y, is_start in points)
 
 
-def _box(left: float, right: float, top: float, bottom: float) -> str:
+def box(left: float, right: float, top: float, bottom: float) -> str:
     return f"M{left:.2f} {top:.2f}H{right:.2f}V{bottom:.2f}H{left:.2f}z"
 
 
@@ -63,7 +63,7 @@ def trend_and_timeline(log: EventLog, trend: Bins, scale: TimeScale) -> str:
     parts = _trend(trend, edges)
     top = _TREND_BOTTOM + 3
     for name, drawing in lanes:
-        track = path(_box(_LEFT, _RIGHT, 0, _LANE - 1), "lane")
+        track = path(box(_LEFT, _RIGHT, 0, _LANE - 1), "lane")
         parts.append(
             f'<g transform="translate(0 {top:.1f})">{track}{drawing}{text(_LEFT - 2, 2.6, name, "end")}</g>'
         )
@@ -96,7 +96,7 @@ def _trend(trend: Bins, edges: Floats) -> list[str]:
         parts += [path(f"M{_LEFT} {level:.2f}H{_RIGHT}", "rule"), text(_LEFT - 2, level + 0.9, label, "end")]
     boxes = zip(edges, edges[1:], y(trend.highest), y(trend.lowest), strict=False)
     has_band = trend.edges[1] >= _MIN_BAND_SECONDS
-    band = "".join(_box(*box) for box in boxes if has_band and not math.isnan(box[2]))
+    band = "".join(box(*sides) for sides in boxes if has_band and not math.isnan(sides[2]))
     return [
         *parts,
         path(band, "band"),
@@ -113,13 +113,13 @@ def _spans(episodes: Iterable[Episode], per_second: float) -> str:
             spans[-1][1] = max(spans[-1][1], right)
         else:
             spans.append([left, max(right, left + _THINNEST)])
-    return "".join(_box(left, right, 0, _LANE - 1) for left, right in spans)
+    return "".join(box(left, right, 0, _LANE - 1) for left, right in spans)
 
 
 def _bars(edges: Floats, counts: np.ndarray) -> str:
     height = _LANE - 1
     return "".join(
-        _box(edges[i], edges[i + 1], height * (1 - max(0.15, counts[i] / counts.max())), height)
+        box(edges[i], edges[i + 1], height * (1 - max(0.15, counts[i] / counts.max())), height)
         for i in np.flatnonzero(counts)
     )
 

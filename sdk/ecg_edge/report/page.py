@@ -1,26 +1,22 @@
 """Putting the report together."""
 
-import html
 from collections.abc import Iterable
-from importlib.resources import files
 from pathlib import Path
 
 from ecg_edge import __version__
 from ecg_edge.durations import duration_text
 from ecg_edge.errors import InputError
 from ecg_edge.events import Event
-from ecg_edge.printable import printable
 from ecg_edge.readers import Recording
 from ecg_edge.report import charts, tables
 from ecg_edge.report.beat_statistics import NN_TOLERANCE, RATE_BEATS, BeatStatistics
+from ecg_edge.report.document import document, shown
 from ecg_edge.report.event_log import EventLog
 from ecg_edge.report.hrv import MAX_NN_MS, MIN_NN_MS
 from ecg_edge.report.strips import choose_findings, strips
 from ecg_edge.report.wording import TimeScale
 
-_MAX_NAME = 200
 _MIN_SECONDS_FOR_PERIODS = 2 * 3600
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _TREND_REMARK = (
     f"The lowest and highest rates, shaded in a long recording, are means of {RATE_BEATS} beats. "
     "AF burden is AF time over readable time."
@@ -56,7 +52,7 @@ class Report:
         scale = TimeScale(recording.start_time, summary.duration)
         statistics = BeatStatistics(log, summary.duration, scale.offset)
         findings = choose_findings(log, statistics, summary.duration)
-        name = _text(Path(recording.name).name or recording.name)
+        name = shown(Path(recording.name).name or recording.name)
         body = [
             f"<header><h1>ECG report <span>{name}</span></h1>",
             f"<p>{_description(recording, scale)}</p></header>",
@@ -79,25 +75,12 @@ class Report:
         figures = "".join(strips(recording, log, findings, scale))
         remark = tables.remark("Denoised, with the baseline removed. Print at 100 % to keep the scale.")
         body += [_section("Strips", remark + figures, can_break=True), _footer(recording)]
-        style = files(__package__).joinpath("report.css").read_text(encoding="utf-8")
-        return (
-            '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-            '<meta name="viewport" content="width=device-width, initial-scale=1">'
-            '<link rel="icon" href="data:,">'
-            f"<title>ECG report: {name}</title><style>{style}</style></head>\n<body>"
-            + "\n".join(body)
-            + "</body></html>\n"
-        )
-
-
-def _text(from_file: str) -> str:
-    return html.escape(printable(from_file[:_MAX_NAME]))
+        return document(f"ECG report: {name}", body)
 
 
 def _description(recording: Recording, scale: TimeScale) -> str:
     facts = [duration_text(scale.duration), f"{recording.sampling_rate:g} Hz"]
-    facts += [f"channel <bdi>{_text(recording.channel)}</bdi>"] if recording.channel else []
+    facts += [f"channel <bdi>{shown(recording.channel)}</bdi>"] if recording.channel else []
     start = (
         f"started {scale.start:%Y-%m-%d %H:%M:%S %Z}".strip() if scale.start else "times are from the start"
     )
@@ -122,5 +105,5 @@ def _columns(left: str, right: str) -> str:
 
 
 def _footer(recording: Recording) -> str:
-    notes = "".join(f" · {_text(note)}" for note in recording.notes)
+    notes = "".join(f" · {shown(note)}" for note in recording.notes)
     return f"<footer>ecg-edge {__version__}{notes}</footer>"

@@ -37,7 +37,7 @@ _HRV_UNITS = {
 }
 
 
-def _table(name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     head = "".join(f"<th>{cell}</th>" for cell in header)
     body = "".join("<tr>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>" for row in rows)
     return f'<table id="{name}"><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>'
@@ -84,7 +84,7 @@ def rhythm_table(log: EventLog, duration: float) -> str:
             rows.append(
                 [name, f"{len(lengths):,}", duration_text(sum(lengths)), share_text(sum(lengths), duration)]
             )
-    return _table("rhythms", ["Rhythm", "Episodes", "Time", "Share"], rows)
+    return table("rhythms", ["Rhythm", "Episodes", "Time", "Share"], rows)
 
 
 def af_table(log: EventLog, scale: TimeScale) -> str:
@@ -101,14 +101,14 @@ def af_table(log: EventLog, scale: TimeScale) -> str:
         if len(listed) < len(episodes)
         else ""
     )
-    return _table("af", ["AF episode from", "Length", "Mean bpm"], rows) + cut
+    return table("af", ["AF episode from", "Length", "Mean bpm"], rows) + cut
 
 
 def beat_table(summary: SummaryEvent) -> str:
     total = sum(summary.beats.values())
     counts = ((label, name, summary.beats[label]) for label, name in BEAT_NAMES.items())
     rows = ([f"{name} ({label})", f"{count:,}", share_text(count, total)] for label, name, count in counts)
-    return _table("beats", ["Beat", "Count", "Share"], rows)
+    return table("beats", ["Beat", "Count", "Share"], rows)
 
 
 def pattern_table(log: EventLog) -> str:
@@ -118,7 +118,7 @@ def pattern_table(log: EventLog) -> str:
             "No couplets, runs, bigeminy, trigeminy, pauses, bradycardia or tachycardia were found."
         )
     rows = ([pattern_name(label), f"{t.count:,}", duration_text(t.longest.duration)] for label, t in totals)
-    return _table("patterns", ["Pattern", "Count", "Longest"], rows)
+    return table("patterns", ["Pattern", "Count", "Longest"], rows)
 
 
 def hrv_table(variability: Variability) -> str:
@@ -130,7 +130,7 @@ def hrv_table(variability: Variability) -> str:
         rows.append(
             [name, f"{figures[name]:,.{1 if unit else 2}f} {unit}".strip() if name in figures else NO_VALUE]
         )
-    return _table("hrv", ["Measure", "Value"], rows)
+    return table("hrv", ["Measure", "Value"], rows)
 
 
 def period_table(log: EventLog, statistics: BeatStatistics, scale: TimeScale) -> str:
@@ -146,6 +146,6 @@ def period_table(log: EventLog, statistics: BeatStatistics, scale: TimeScale) ->
         ]
         for i, start in enumerate(periods.edges[:-1])
     )
-    return _table(
+    return table(
         "periods", ["From", "Beats", "Lowest", "Mean bpm", "Highest", "V", "S", "AF", "Unreadable"], rows
     )

@@ -1,0 +1,104 @@
+"""Two channels of one byte stream, side by side.
+
+Each has a decoder of its own, so any protocol with several channels can give a second lead.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ecg_edge.errors import InputError
+from ecg_edge.readers import channels
+from ecg_edge_bridge.protocols import Block, Decoder
+from ecg_edge_bridge.stream import SampleStream
+
+_SLACK = 4  # samples by which one decoder may hold back more than the other
+_LONGEST_LEAD = 4096  # samples that wait for a lead that has not begun
+
+
+class TwoLeadStream(SampleStream):
+    """Blocks of shape (n, 2). `second_channel` is a name, a position, or "auto" for the next channel."""
+
+    def __init__(self, decoder: Decoder, second_channel: str) -> None:
+        super().__init__(decoder)
+        if decoder.starts_one_channel:
+            raise InputError(
+                "this board is started with one channel, but the beat model reads two: "
+                "choose another, such as bilstm-attention-1lead"
+            )
+        follows = second_channel == channels.NEXT
+        with channels.naming_second_channel():
+            other = type(decoder)(
+                channel=decoder.wanted_channel if follows else second_channel,
+                sampling_rate=decoder.wanted_rate,
+            )
+        other.takes_next_channel = follows
+        self._second, self._pair = SampleStream(other), LeadPair()
+
+    @property
+    def second_channel(self) -> str | None:
+        return self._second.decoder.channel
+
+    def feed(self, data: bytes) -> list[Block]:
+        return self._joined(super().feed(data), lambda: self._second.feed(data))
+
+    def release(self) -> list[Block]:
+        return self._joined(super().release(), self._second.release)
+
+    def flush(self) -> list[Block]:
+        return self._joined(super().flush(), self._second.flush, final=True)
+
+    def _joined(
+        self, first: list[Block], read: Callable[[], list[Block]], *, final: bool = False
+    ) -> list[Block]:
+        with channels.naming_second_channel():
+            second = read()
+        other = self._second.decoder
+        if first and second and other.channel == self.decoder.channel:
+            raise (
+                channels.no_second_lead()
+                if other.takes_next_channel
+                else channels.same_lead_twice(other.channel)
+            )
+        return self._pair.join(first, second, final=final)
+
+
+class LeadPair:
+    """Joins blocks into ones of shape (n, 2). The first lead keeps the time; the second is fitted to it."""
+
+    def __init__(self) -> None:
+        self._waiting: list[Block] = []
+        self._second: list[Block] = []
+        self._begun = False
+
+    def join(self, first: list[Block], second: list[Block], *, final: bool = False) -> list[Block]:
+        self._waiting += first
+        self._second += second
+        self._begun |= bool(first and second)
+        spans = [sum(block.span for block in blocks) for blocks in (self._waiting, self._second)]
+        # Damaged bytes can cost one decoder more samples than the other. That must not add up.
+        if final or abs(spans[0] - spans[1]) > (_SLACK if self._begun else _LONGEST_LEAD):
+            self._second = _take([*self._second, Block.gap(spans[0])], spans[0])[0]
+            spans[1] = spans[0]
+        ready, self._waiting = _take(self._waiting, min(spans))
+        return [self._beside(block) for block in ready]
+
+    def _beside(self, block: Block) -> Block:
+        others, self._second = _take(_take(self._second, block.lost)[1], len(block.samples))
+        if not others:
+            return block
+        samples = np.concatenate([np.append(np.full(each.lost, np.nan), each.samples) for each in others])
+        flags = np.concatenate([np.append(np.zeros(each.lost, bool), each.lead_off) for each in others])
+        return Block(block.lost, np.column_stack([block.samples, samples]), block.lead_off | flags)
+
+
+def _take(blocks: list[Block], span: int) -> tuple[list[Block], list[Block]]:
+    """The first `span` sampling intervals, and the rest."""
+    taken, rest = [], []
+    for block in blocks:
+        head = block.head(span)
+        kept = len(head.samples)
+        taken.append(head)
+        rest.append(Block(block.lost - head.lost, block.samples[kept:], block.lead_off[kept:]))
+        span -= head.span
+    return [block for block in taken if block.span], [block for block in rest if block.span]

@@ -1,0 +1,94 @@
+"""Beats at 360 Hz in units of the patient's usual beat.
+
+Unlike a window that is normalised alone, these keep an unusual beat's size and still ignore the gain.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ecg_edge.errors import InputError
+from ecg_edge.features.options import check_options, check_shape, column_length, number
+from ecg_edge.model_spec import InputSpec
+from ecg_edge.pipeline.history import Floats, Moments
+from ecg_edge.pipeline.stretch import LONGEST_RR, MOST_LATER, Needs
+from ecg_edge.rates import CORE_RATE
+
+_SIZING_BEATS = 9
+_MOST_BEATS, _LONGEST = 33, 2 * CORE_RATE
+_LIMIT = 3.0  # times the usual span; a spike beyond it would coarsen an integer input's scale
+
+
+def _window(entry: InputSpec, rate: float, length: int) -> tuple[int, int]:
+    """Ticks before the R peak, and in all."""
+    if rate != CORE_RATE or length > _LONGEST:
+        raise InputError(
+            f"the input {entry.name!r} has {length} samples a beat at {rate:g} Hz: "
+            f"{entry.feature} gives up to {_LONGEST} at {CORE_RATE} Hz"
+        )
+    return round(number(entry, "before", 0.4 * length / rate, 0, length / rate) * rate), length
+
+
+def reach(before: int, length: int, earlier: int = _SIZING_BEATS - 1) -> Needs:
+    """The needs of `scaled`."""
+    return Needs(before=before + round(earlier * LONGEST_RR * CORE_RATE), after=length - before)
+
+
+def _neighbours(moments: Moments, before: int, length: int, earlier: int, later: int, lead: int) -> Floats:
+    """Each beat between its neighbours, over their median span. The nearest stands in for a missing one."""
+    assert moments.later is not None
+    ticks = moments.history.beats.tick
+    oldest = np.searchsorted(ticks, moments.tick - round(earlier * LONGEST_RR * CORE_RATE))
+    rows = moments.row[:, None] + np.arange(-earlier, later + 1)
+    rows = np.clip(rows, oldest[:, None], (moments.row + moments.later)[:, None])
+    windows = moments.history.waveforms(ticks[rows] - before, length, lead).astype(np.float32)
+    usual = np.maximum(np.median(np.ptp(windows, axis=2), axis=1), 1)
+    return np.clip(windows / usual[:, None, None], -_LIMIT, _LIMIT)
+
+
+def scaled(moments: Moments, before: int, length: int, lead: int = 1) -> Floats:
+    """A row for each beat, over the median span of it and the eight before it."""
+    return _neighbours(moments, before, length, _SIZING_BEATS - 1, 0, lead)[:, -1]
+
+
+def scaled_beat_needs(entry: InputSpec, rate: float) -> Needs:
+    needs = reach(*_window(entry, rate, column_length(entry, ("before", "lead"))))
+    return Needs(needs.before, needs.after, leads=number(entry, "lead", 1, 1, 2))
+
+
+def scaled_beat(moments: Moments, entry: InputSpec, rate: float) -> Floats:
+    beats = scaled(moments, *_window(entry, rate, entry.shape[0]), entry.options.get("lead", 1))
+    return beats.reshape(-1, *entry.shape)
+
+
+def _series(entry: InputSpec, rate: float) -> tuple[int, int, int, int, NDArray[np.intp] | slice]:
+    """Ticks before R and in all, earlier and later beats, and which samples of a beat are kept."""
+    check_shape(
+        entry,
+        len(entry.shape) == 2 and entry.shape[0] <= _MOST_BEATS,
+        f"(up to {_MOST_BEATS} beats, samples)",
+    )
+    check_options(entry, ("before", "after", "length", "samples"))
+    count, width = entry.shape
+    later = number(entry, "after", 0, 0, min(count - 1, MOST_LATER))
+    before, length = _window(entry, rate, number(entry, "length", width, 1, _LONGEST))
+    kept = entry.options.get("samples", range(length))
+    if (
+        not isinstance(kept, list | range)
+        or len(kept) != width
+        or any(type(at) is not int or not 0 <= at < length for at in kept)
+    ):
+        raise InputError(
+            f"the input {entry.name!r} needs samples = a list of {width} positions from 0 to {length - 1}"
+        )
+    return before, length, count - 1 - later, later, np.array(kept) if isinstance(kept, list) else slice(None)
+
+
+def beat_series_needs(entry: InputSpec, rate: float) -> Needs:
+    before, length, earlier, later, _ = _series(entry, rate)
+    needs = reach(before, length, earlier)
+    return Needs(needs.before, needs.after, later_beats=later, whole=True)
+
+
+def beat_series(moments: Moments, entry: InputSpec, rate: float) -> Floats:
+    before, length, earlier, later, kept = _series(entry, rate)
+    return _neighbours(moments, before, length, earlier, later, 1)[:, :, kept]
