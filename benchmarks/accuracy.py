@@ -6,7 +6,6 @@ python benchmarks/accuracy.py --split test         # writes results/accuracy.jso
 
 import json
 import operator
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +16,7 @@ import click
 from ecg_edge.atomic import atomic_path
 from ecg_edge.bundle import pack_bundle, read_bundle, shipped_bundles
 from ecg_edge.commands.model_options import model_options
-from ecg_edge.errors import EcgEdgeError
+from ecg_edge.commands.root import run_command
 from ecg_edge_bench.evaluation import DEFAULT_SETTINGS, RecordScore, Settings, evaluate_record
 from ecg_edge_bench.noise import Noise
 from ecg_edge_bench.pooling import gross
@@ -206,8 +205,4 @@ def main(
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except EcgEdgeError as error:
-        click.echo(f"error: {error}", err=True)
-        sys.exit(error.exit_status)
+    run_command(main)

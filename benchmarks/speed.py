@@ -18,7 +18,7 @@ from typing import Any
 import click
 
 from ecg_edge.atomic import atomic_path
-from ecg_edge.errors import EcgEdgeError
+from ecg_edge.commands.root import run_command
 from ecg_edge_bench.beat_scores import LEARNING_SECONDS
 from ecg_edge_bench.device.hardware import describe_hardware
 from ecg_edge_bench.device.layout import as_text
@@ -45,7 +45,7 @@ def write(path: Path, text: str) -> None:
 
 
 def rewrite_pages() -> None:
-    for page in (DOCS / "benchmarks.md", *DOCS.glob("model-*.md")):
+    for page in (DOCS / "benchmarks.md", DOCS / "papers.md", *DOCS.glob("model-*.md")):
         write(page, filled(page.read_text(encoding="utf-8"), RESULTS))
 
 
@@ -110,8 +110,4 @@ def main(data: Path, only: tuple[str, ...], records: str, store: bool, floor: bo
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except EcgEdgeError as error:
-        click.echo(f"error: {error}", err=True)
-        sys.exit(error.exit_status)
+    run_command(main)

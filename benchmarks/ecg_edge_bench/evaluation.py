@@ -7,6 +7,7 @@ import numpy as np
 
 from ecg_edge.errors import InputError
 from ecg_edge.readers import Recording, read
+from ecg_edge.readers.channels import second_channel_for
 from ecg_edge.readers.wfdb_header import read_header
 from ecg_edge_bench.beat_scores import LEARNING_SECONDS, BeatScore, score_beats
 from ecg_edge_bench.episode_scores import EpisodeScore, Onset, onset_delays, score_episodes
@@ -28,6 +29,7 @@ class Settings:
     start: float = LEARNING_SECONDS
     excuse_flutter: bool = False
     noise: Noise | None = None
+    second_channel: str | None = None
 
 
 DEFAULT_SETTINGS = Settings()
@@ -55,7 +57,7 @@ class RecordScore:
     sinus_in_vf: tuple[float, float] = (0.0, 0.0)
 
 
-def read_signal(record: Path, channel: str | None = None) -> Recording:
+def read_signal(record: Path, channel: str | None = None, second_channel: str | None = None) -> Recording:
     """The channel asked for, else MLII, else the first."""
     header = Path(f"{record}.hea")
     if channel is None:
@@ -63,9 +65,11 @@ def read_signal(record: Path, channel: str | None = None) -> Recording:
         if segment := next((name for name, _ in parsed.segments if name != "~"), None):
             parsed = read_header(header.with_name(f"{segment}.hea"))
         names = [signal.name for signal in parsed.signals]
-        recording = read(header, channel=names.index("MLII") if "MLII" in names else 0)
+        recording = read(
+            header, channel=names.index("MLII") if "MLII" in names else 0, second_channel=second_channel
+        )
     else:
-        recording = read(header, channel=channel)
+        recording = read(header, channel=channel, second_channel=second_channel)
     if torn := next((note for note in recording.notes if "cut short" in note), None):
         raise InputError(f"{torn}; fetch it again")
     return recording
@@ -75,8 +79,10 @@ def evaluate_record(
     record: Path, models: Models, settings: Settings = DEFAULT_SETTINGS, *, is_test: bool = False
 ) -> RecordScore:
     """Analyse and score `record`, a path without a suffix. A test record gets the noise's second half."""
-    recording = read_signal(record, settings.channel)
-    samples, rate = recording.samples, recording.sampling_rate
+    recording = read_signal(
+        record, settings.channel, second_channel_for(models.leads, settings.second_channel)
+    )
+    samples, rate = recording.all_leads(), recording.sampling_rate
     reference = read_reference(
         record, duration=len(samples) / rate, annotator=settings.annotator, mapping=settings.mapping
     )
@@ -86,7 +92,9 @@ def evaluate_record(
         normal = reference.beat_times[reference.beat_labels == "N"]
         qrs_times = normal if len(normal) else reference.beat_times
         recorded = load_noise(noise.record, rate, second_half=is_test)
-        samples = add_noise(samples, rate, qrs_times, recorded, snr=noise.snr, schedule=noise.schedule)
+        samples = np.apply_along_axis(
+            add_noise, 0, samples, rate, qrs_times, recorded, snr=noise.snr, schedule=noise.schedule
+        )
     output = replay(samples, rate, models, watch=np.concatenate([reference.af, reference.vf]))
     return score_record(record.name, recording.channel, reference, output, settings)
 
@@ -127,5 +135,5 @@ def score_record(
 
 def classify_record(record: Path, models: Models, channel: str | None = None) -> str:
     """The one rhythm label that the pipeline gives a record."""
-    recording = read_signal(record, channel)
-    return replay(recording.samples, recording.sampling_rate, models, watch=as_spans([])).summary.rhythm
+    recording = read_signal(record, channel, second_channel_for(models.leads, None))
+    return replay(recording.all_leads(), recording.sampling_rate, models, watch=as_spans([])).summary.rhythm

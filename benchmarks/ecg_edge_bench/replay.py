@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ecg_edge.analyzer import Analyzer
 from ecg_edge.events import BeatEvent, Event, RhythmEvent, SummaryEvent
+from ecg_edge.features import check_spec
 from ecg_edge.inference import Model, load_model
 from ecg_edge.model_spec import ModelSpec
 from ecg_edge.rates import CORE_RATE
@@ -47,6 +48,10 @@ class Models:
     @property
     def specs(self) -> list[ModelSpec]:
         return [model.spec for model in self]
+
+    @property
+    def leads(self) -> int:
+        return check_spec(self.beat.spec).leads
 
     def analyzer(self, sampling_rate: float) -> Analyzer:
         return Analyzer(

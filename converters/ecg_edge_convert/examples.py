@@ -115,14 +115,18 @@ def _from_recording(path: Path, request: Request, spec: ModelSpec | None) -> Exa
             f"{path} is a recording: to cut it into model inputs, give --task, --classes and --rate; "
             "or give an array with one input in each row"
         )
-    from ecg_edge.features import extract
+    from ecg_edge.features import check_spec, extract
     from ecg_edge.readers import read
+    from ecg_edge.readers.channels import second_channel_for
 
     try:
-        recording = read(path, sampling_rate=request.recording_rate, channel=request.channel)
+        second = second_channel_for(check_spec(spec).leads, None)
+        recording = read(
+            path, sampling_rate=request.recording_rate, channel=request.channel, second_channel=second
+        )
     except InputError as error:  # here --rate is the model's
         raise InputError(str(error).replace("--rate", "--recording-rate")) from None
-    features = extract(spec, recording.samples, recording.sampling_rate)
+    features = extract(spec, recording.all_leads(), recording.sampling_rate)
     examples = Examples([features[entry.name] for entry in spec.inputs], None, path.name)
     if not len(examples):
         raise InputError(f"{path} gave no {spec.task} inputs: give a longer or cleaner recording")
@@ -154,11 +158,13 @@ def _from_files(
     return _joined(parts), _joined(set_aside) if set_aside else None
 
 
-def _from_recipe(recipe_name: str, data: Path, shapes: Mapping[str, Shape]) -> tuple[Examples, Examples]:
+def _from_recipe(
+    spec: ModelSpec, recipe_name: str, data: Path, shapes: Mapping[str, Shape]
+) -> tuple[Examples, Examples]:
     from ecg_edge_train.recipes import get_recipe
 
     def split(name: Literal["train", "validation"], limit: int) -> Examples:
-        inputs, labels = get_recipe(recipe_name).examples(data, name, limit)
+        inputs, labels = get_recipe(recipe_name).examples(data, name, limit, spec=spec)
         return _from_arrays(
             {**inputs, "labels": labels}, shapes, f"the {name} split of the recipe {recipe_name}"
         )
@@ -187,7 +193,7 @@ def gather_examples(
     if request.calibration or beside.is_file():
         pool, check = _from_files(request.calibration or [beside], request, spec, shapes)
     elif spec and spec.recipe and request.data and (calibrates or not request.check):
-        pool, check = _from_recipe(spec.recipe, request.data, shapes)
+        pool, check = _from_recipe(spec, spec.recipe, request.data, shapes)
     if request.check:
         given, set_aside = _from_files(request.check, request, spec, shapes)
         check = set_aside or given

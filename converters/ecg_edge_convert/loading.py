@@ -113,7 +113,7 @@ def _read_keras(request: Request) -> Any:
         raise InputError(f"cannot load {path}: {cause}") from error
 
 
-def _embedded_spec(path: Path) -> ModelSpec | None:
+def embedded_spec(path: Path) -> ModelSpec | None:
     if path.suffix != ".keras":
         return None
     try:
@@ -129,7 +129,7 @@ def _embedded_spec(path: Path) -> ModelSpec | None:
 
 
 def _keras_source(request: Request) -> Source:
-    spec = _embedded_spec(request.model)
+    spec = embedded_spec(request.model)
     model = _read_keras(request)
     layers = list(model._flatten_layers())
     for layer in layers:

@@ -1,6 +1,6 @@
 """Training examples: model inputs with the classes that each may belong to."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,8 +37,12 @@ class Examples:
         ].argmax(axis=1)
 
 
+Draw = Callable[[np.random.Generator], Examples]
+"""Gives the examples of an epoch, as many each time."""
+
+
 def label_examples(
-    inputs: Inputs,
+    inputs: Mapping[str, NDArray[np.floating]],
     labels: ArrayLike,
     classes: Sequence[str],
     *,

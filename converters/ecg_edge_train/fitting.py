@@ -10,8 +10,12 @@ import numpy as np
 import tensorflow as tf
 
 from ecg_edge.atomic import atomic_path
-from ecg_edge_train.examples import Examples
+from ecg_edge.errors import InputError
+from ecg_edge_train.examples import Draw, Examples
+from ecg_edge_train.fused_lstm import fuse_lstms
 from ecg_edge_train.job import Job, report
+
+_PREDICT_ROWS = 256
 
 
 def allowed_classes_loss(targets: Any, probabilities: Any) -> Any:
@@ -19,35 +23,66 @@ def allowed_classes_loss(targets: Any, probabilities: Any) -> Any:
     return -keras.ops.log(keras.ops.sum(targets * probabilities, axis=-1) + 1e-7)
 
 
-def fit(job: Job, build: Callable[[], Any], training: Examples, validation: Examples | None) -> Any:
-    """Train by AdamW on a cosine schedule, with the options epochs, batch_size and learning_rate."""
-    epochs, batch_size = job.options["epochs"], min(job.options["batch_size"], len(training))
-    steps = len(training) // batch_size
+class Penalty:
+    """A term of the loss that depends on the model rather than on the examples."""
+
+    def __call__(self, model: Any) -> Any:
+        raise NotImplementedError
+
+    def prepare(self, model: Any, epoch: int, rng: np.random.Generator) -> None:
+        """Called before each epoch."""
+
+
+def fit(
+    job: Job,
+    build: Callable[[], Any],
+    training: Examples | Draw,
+    validation: Examples | None,
+    *,
+    loss: Callable[[Any, Any], Any] = allowed_classes_loss,
+    penalty: Penalty | None = None,
+) -> Any:
+    """Train by AdamW on a cosine schedule.
+
+    The options are epochs, batch_size, learning_rate, weight_decay and, if there is one, clip_norm.
+    """
+    draw = training if callable(training) else lambda _: training
+    count = len(draw(np.random.default_rng(job.seed)))
+    if not count:
+        raise InputError(f"{job.data} gives no training example: run `ecg-edge data verify`")
+    epochs, batch_size = job.options["epochs"], min(job.options["batch_size"], count)
+    steps = count // batch_size
     keras.utils.set_random_seed(job.seed)
     with _strategy().scope():
         model = build()
+        if not tf.config.list_logical_devices("GPU"):  # there, Keras has cuDNN's loop
+            fuse_lstms(model)
         rate, warmup = job.options["learning_rate"], steps * epochs // 20
         schedule = keras.optimizers.schedules.CosineDecay(
             rate / 10, steps * epochs - warmup, alpha=0.01, warmup_target=rate, warmup_steps=warmup
         )
-        optimizer = keras.optimizers.AdamW(schedule, weight_decay=job.options["weight_decay"])
+        optimizer = keras.optimizers.AdamW(
+            schedule,
+            weight_decay=job.options["weight_decay"],
+            global_clipnorm=job.options.get("clip_norm") or None,
+        )
         optimizer.exclude_from_weight_decay(var_names=["bias", "gamma", "beta"])
-        model.compile(optimizer, allowed_classes_loss, steps_per_execution=16, jit_compile=False)
+        total = (lambda true, given: loss(true, given) + penalty(model)) if penalty else loss
+        model.compile(optimizer, total, steps_per_execution=16, jit_compile=False)
         optimizer.build(model.trainable_variables)
         done = restore(job, model)
-    report(f"{model.count_params():,} parameters, {len(training):,} examples")
+    report(f"{model.count_params():,} parameters, {count:,} examples")
 
     for epoch in range(done, epochs):
         started, rng = time.monotonic(), np.random.default_rng([job.seed, epoch])
         reseed_layers(model, rng)
-        batches = _batches(training, rng.permutation(len(training))[: steps * batch_size].reshape(steps, -1))
+        if penalty:
+            penalty.prepare(model, epoch, rng)
+        batches = _batches(draw(rng), rng.permutation(count)[: steps * batch_size].reshape(steps, -1))
         history = model.fit(batches, shuffle=False, verbose=0, callbacks=[_Ticker(epoch, epochs, steps)])
         line = f"epoch {epoch + 1}/{epochs}: loss {history.history['loss'][-1]:.4f}"
         if validation:
-            losses = allowed_classes_loss(
-                validation.targets.astype(np.float32), predict(model, validation.inputs)
-            )
-            line += f", on validation patients {np.average(losses, weights=validation.weights):.4f}"
+            line += _validation_figures(validation, predict(model, validation.inputs), loss)
         save(job, model, epoch + 1)
         report(f"{line} ({time.monotonic() - started:.0f} s)")
 
@@ -56,14 +91,23 @@ def fit(job: Job, build: Callable[[], Any], training: Examples, validation: Exam
     return trained
 
 
+def _validation_figures(validation: Examples, outputs: Any, loss: Callable[[Any, Any], Any]) -> str:
+    mean = np.average(loss(validation.targets.astype(np.float32), outputs), weights=validation.weights)
+    right = np.take_along_axis(validation.targets, outputs.argmax(axis=-1)[..., None], axis=-1)
+    return f", in validation {mean:.4f} with {right.mean():.2%} right"
+
+
 def predict(model: Any, inputs: dict[str, Any]) -> Any:
     """The model's outputs, without Keras's own input pipeline and its start-up cost."""
     count = len(next(iter(inputs.values())))
     parts = [
         model.predict_on_batch(
-            {name: values[start : start + 2048].astype(np.float32) for name, values in inputs.items()}
+            {
+                name: values[start : start + _PREDICT_ROWS].astype(np.float32)
+                for name, values in inputs.items()
+            }
         )
-        for start in range(0, count, 2048)
+        for start in range(0, count, _PREDICT_ROWS)
     ]
     return np.concatenate(parts)
 
@@ -112,7 +156,11 @@ def _batches(examples: Examples, order: Any) -> Any:
         lambda values: tf.TensorSpec(values.shape, values.dtype), next(generate())
     )
     dataset = tf.data.Dataset.from_generator(generate, output_signature=signature).map(to_float)
-    return dataset.apply(tf.data.experimental.assert_cardinality(len(order))).prefetch(2)
+    options = tf.data.Options()
+    options.autotune.enabled = False  # an epoch would end only when the tuner wakes, up to 40 s late
+    return (
+        dataset.apply(tf.data.experimental.assert_cardinality(len(order))).prefetch(2).with_options(options)
+    )
 
 
 class _Ticker(keras.callbacks.Callback):

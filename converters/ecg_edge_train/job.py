@@ -1,8 +1,8 @@
 """What a recipe is given, and what it gives back."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -27,6 +27,11 @@ class Job:
     seed: int = 0
     options: Mapping[str, Any] = field(default_factory=dict)
 
+    def part(self, name: str, **options: Any) -> "Job":
+        """One of several fits in a run, with a checkpoint of its own."""
+        (self.checkpoint / name).mkdir(exist_ok=True)
+        return replace(self, checkpoint=self.checkpoint / name, options={**self.options, **options})
+
 
 @dataclass(frozen=True, eq=False)
 class Trained:
@@ -47,10 +52,20 @@ class Recipe(Protocol):
     def options(self) -> Mapping[str, Any]:
         """Defaults of what `--set` may change; each default's type is the option's."""
 
+    @property
+    def choices(self) -> Mapping[str, Collection[Any]]:
+        """The values allowed, for the options that have limits."""
+
+    @property
+    def presets(self) -> Mapping[str, Mapping[str, Any]]:
+        """Named sets of options, for `--preset`."""
+
     def train(self, job: Job) -> Trained: ...
 
-    def examples(self, data: Path, split: Split, limit: int | None = None) -> tuple[Inputs, NDArray[np.intp]]:
-        """Inputs and class numbers from one split, without augmentation."""
+    def examples(
+        self, data: Path, split: Split, limit: int | None = None, *, spec: ModelSpec | None = None
+    ) -> tuple[Inputs, NDArray[np.intp]]:
+        """Inputs and class numbers from one split, without augmentation; for `spec` if it is given."""
 
 
 def report(message: str) -> None:

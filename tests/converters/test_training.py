@@ -4,32 +4,17 @@ import zipfile
 import numpy as np
 import pytest
 
-from ecg_edge.commands.root import main
-from ecg_edge.model_spec import KERAS_SPEC_MEMBER
+from ecg_edge.model_spec import KERAS_SPEC_MEMBER, TASKS
 from ecg_edge.synthetic import Stretch, generate
 from ecg_edge_train import ectopy, fitting, rhythms
 from ecg_edge_train.annotated import Annotations, nearest
 from ecg_edge_train.examples import label_examples
 from ecg_edge_train.job import Job
 from ecg_edge_train.output import open_checkpoint
-from ecg_edge_train.recipes import RECIPES
 from ecg_edge_train.splits import DS1, DS2, list_records, split_of
+from in_process import run
 
 OPTIONS = {"epochs": 3, "batch_size": 32, "learning_rate": 0.02, "weight_decay": 0.01}
-SUBSET = {
-    "mitdb": ["100", "119", "106"],
-    "svdb": ["800", "801", "823"],
-    "vfdb": ["420", "419", "418"],
-    "ltafdb": ["00"],
-    "nstdb": ["bw", "em", "ma"],
-    "cinc2017": ["REFERENCE-v3", *(f"A{number:05}" for number in range(1, 60))],
-}
-
-
-def run(capsys, *arguments):
-    with pytest.raises(SystemExit) as stopped:
-        main(list(map(str, arguments)))
-    return stopped.value.code, capsys.readouterr()
 
 
 def toy_network():
@@ -90,6 +75,12 @@ def test_a_checkpoint_of_other_settings_is_refused_not_overwritten(tmp_path):
         (["beat", "--set", "copies=many"], "not a valid integer"),
         (["beat", "--set", "batch_size=0"], "give 1 or more"),
         (["resnet"], "is not one of"),
+        (["beat", "--preset", "small"], "it has none"),
+        (["dcnn-bilstm", "--preset", "tiny"], "choose from small"),
+        (["dcnn-bilstm", "--set", "decimation=6"], "nothing would be left"),
+        (["bilstm-treg", "--set", "cell=transformer"], "choose from rnn, gru, lstm"),
+        (["bilstm-treg", "--set", "beats=99"], "give 1 to 33"),
+        (["bilstm-treg", "--set", "samples=90,300"], "positions below 235"),
     ],
 )
 def test_bad_usage_gives_one_line(tmp_path, monkeypatch, capsys, arguments, message):
@@ -137,21 +128,7 @@ def test_rhythm_shares_and_excerpts():
     assert excerpt.beat_times[[0, -1]].tolist() == [0.5, 9.5]
 
 
-@pytest.fixture(scope="module")
-def small_data(data_dir, tmp_path_factory):
-    """A few real records of each database. Test patients' files are corrupt, so reading one fails."""
-    root = tmp_path_factory.mktemp("data")
-    for database, names in SUBSET.items():
-        (root / database).mkdir()
-        for path in (path for name in names for path in (data_dir / database).glob(f"{name}.*")):
-            if path.stem[-1].isdigit() and path.suffix != ".csv" and split_of(database, path.stem) == "test":
-                (root / database / path.name).write_text("a test patient")
-            else:
-                (root / database / path.name).symlink_to(path)
-    return root
-
-
-@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("recipe", TASKS)
 def test_a_recipe_trains_without_test_patients_and_its_bundle_runs(small_data, tmp_path, capsys, recipe):
     import ecg_edge
 

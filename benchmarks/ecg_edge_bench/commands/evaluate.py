@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from ecg_edge.commands.model_options import model_options
+from ecg_edge.commands.model_options import model_options, second_channel_option
 from ecg_edge.errors import InputError
 from ecg_edge.printable import printable
 
@@ -45,6 +45,7 @@ def _number(context: click.Context, parameter: click.Parameter, value: float | N
 @click.option("--records", multiple=True, callback=_names, metavar="A,B", help="Score only these records.")
 @click.option("--exclude", multiple=True, callback=_names, metavar="A,B", help="Leave these records out.")
 @click.option("--channel", metavar="NAME|N", help="Default: MLII where there is one, else the first.")
+@second_channel_option
 @click.option("--annotator", default="atr", show_default=True, help="Suffix of the reference annotations.")
 @click.option(
     "--mapping",
@@ -86,6 +87,7 @@ def command(
     records: list[str],
     exclude: list[str],
     channel: str | None,
+    second_channel: str | None,
     annotator: str,
     mapping: str,
     start: float,
@@ -101,6 +103,7 @@ def command(
     DATABASE is a name under --data, such as mitdb or cinc2017, or any folder of annotated WFDB records.
     Each record's raw signal goes through the same pipeline as live input.
     """
+    from ecg_edge.readers.channels import second_channel_for
     from ecg_edge_bench.evaluation import Settings
     from ecg_edge_bench.noise import Noise
     from ecg_edge_bench.replay import Models
@@ -117,8 +120,9 @@ def command(
         home = (data or folder.absolute().parent) / "nstdb"
         record = home / noise if noise in _NOISE_RECORDS else Path(noise.removesuffix(".hea"))
         mixed = Noise(record, _DEFAULT_SNR if snr is None else snr, noise_schedule or "nst")
-    settings = Settings(channel, annotator.lstrip("."), mapping, start, excuse_flutter, mixed)
+    settings = Settings(channel, annotator.lstrip("."), mapping, start, excuse_flutter, mixed, second_channel)
     models = Models.load(**model_choices)
+    second_channel_for(models.leads, second_channel)
 
     if selection.unannotated and not records:
         _warn(f"records without annotations are left out: {_some(selection.unannotated)}")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ecg_edge.bundle import find_bundle, read_bundle
 from ecg_edge.errors import InputError
+from ecg_edge.features import check_spec
 from ecg_edge.inference.backends import backend_format
 from ecg_edge.inference.onnx_runner import PROVIDERS
 from ecg_edge.inference.tflite_runner import INTERPRETERS
@@ -33,6 +34,11 @@ class ModelSet:
         for task, bundle in zip(TASKS, bundles, strict=True):
             if (spec := bundle.manifest.spec).task != task:
                 raise InputError(f"{spec.name} is a {spec.task} model: choose a {task} model in its place")
+            if check_spec(spec).leads > 1:
+                raise InputError(
+                    f"{spec.name} reads two leads, but a benchmark's signals have one: "
+                    "choose a one-lead model, such as bilstm-attention-1lead"
+                )
         formats = {bundle.manifest.format for bundle in bundles}
         precisions = dict.fromkeys(bundle.manifest.quantization for bundle in bundles)
         return cls(

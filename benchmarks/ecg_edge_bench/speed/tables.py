@@ -16,6 +16,7 @@ from ecg_edge_bench.device.sections import (
     sections,
     versions_text,
 )
+from ecg_edge_bench.papers.table import paper_section
 
 _VERDICTS = {True: "met", False: "**missed**", None: ""}
 _BLOCK = re.compile(r"(<!-- results: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -69,6 +70,8 @@ def stored_sections(folder: Path) -> dict[str, Section]:
         ]
     if device := stored.get("device"):
         found += sections(device)
+    if papers := stored.get("papers"):
+        found.append(paper_section(papers))
     return {section.key: section for section in found}
 
 

@@ -15,6 +15,7 @@ from onnxruntime.transformers.float16 import convert_float_to_float16
 from ecg_edge_convert.onnx.ordering import sort_nodes
 
 _CALIBRATION_ROWS = 1024
+_TOWERING = 3  # times the next largest weight
 _NARROW_OPS = {"8": ("Conv", "Gemm", "MatMul"), "mixed": ("Conv",), "16": ()}
 _WEIGHT_INPUTS = {"Conv": (1,), "Gemm": (1,), "MatMul": (1,), "LSTM": (1, 2), "GRU": (1, 2), "RNN": (1, 2)}
 
@@ -70,6 +71,18 @@ def _channel_axis(node: Any) -> int:
     return {"Conv": 0, "MatMul": -1}.get(node.op_type, 1)
 
 
+def _towering(kernel: np.ndarray) -> np.ndarray | None:
+    """Where each filter's largest weight is, if those dwarf the rest, as a folded shortcut does.
+
+    They are then stored in float, so that they do not set the scale.
+    """
+    sizes = np.abs(kernel.reshape(len(kernel), -1))
+    if sizes.shape[1] < 2 or np.median(sizes.max(axis=1) - _TOWERING * np.sort(sizes)[:, -2]) <= 0:
+        return None
+    places = np.unravel_index(sizes.argmax(axis=1), kernel.shape[1:])
+    return np.column_stack([np.arange(len(kernel)), *places]).astype(np.int64)
+
+
 def _store_weights_as_int8(graph: Any) -> None:
     """Cast and Mul, unlike DequantizeLinear, are folded at load, so fused nodes see constant weights."""
     floats = {entry.name: entry for entry in graph.initializer if entry.data_type == onnx.TensorProto.FLOAT}
@@ -77,7 +90,13 @@ def _store_weights_as_int8(graph: Any) -> None:
         for name in (node.input[i] for i in _WEIGHT_INPUTS.get(node.op_type, ())):
             if (entry := floats.pop(name, None)) is None:
                 continue
-            weights = numpy_helper.to_array(entry)
+            weights, rounded = numpy_helper.to_array(entry).copy(), name
+            if node.op_type == "Conv" and (places := _towering(weights)) is not None:
+                rounded, peaks = f"{name}/rest", weights[tuple(places.T)]
+                weights[tuple(places.T)] = 0
+                kept = {f"{name}/places": places, f"{name}/peaks": peaks}
+                graph.initializer.extend(numpy_helper.from_array(values, key) for key, values in kept.items())
+                graph.node.append(helper.make_node("ScatterND", [rounded, *kept], [name]))
             others = tuple(i for i in range(weights.ndim) if i != _channel_axis(node) % weights.ndim)
             scale = (np.maximum(np.abs(weights).max(axis=others, keepdims=True), 1e-9) / 127).astype(
                 np.float32
@@ -87,7 +106,7 @@ def _store_weights_as_int8(graph: Any) -> None:
             graph.node.append(
                 helper.make_node("Cast", [entry.name], [f"{name}/steps"], to=onnx.TensorProto.FLOAT)
             )
-            graph.node.append(helper.make_node("Mul", [f"{name}/steps", f"{name}/scale"], [name]))
+            graph.node.append(helper.make_node("Mul", [f"{name}/steps", f"{name}/scale"], [rounded]))
 
 
 def to_int8(model: Any, activations: str, inputs: Sequence[np.ndarray], *, tensorrt: bool) -> Any:

@@ -3,20 +3,34 @@
 import math
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from ecg_edge.errors import InputError, import_extra
 from ecg_edge_train.recipes import RECIPES, get_recipe
 
+if TYPE_CHECKING:
+    from ecg_edge_train.job import Recipe
+
 _AT_LEAST_ONE = ("epochs", "batch_size")
 
 
-def _options(defaults: Mapping[str, Any], settings: tuple[str, ...]) -> dict[str, Any]:
-    options = dict(defaults)
+def _check_choice(name: str, value: Any, allowed: Collection[Any] | None) -> None:
+    if isinstance(allowed, range) and value not in allowed:
+        raise InputError(f"--set {name}={value} is out of range: give {allowed[0]} to {allowed[-1]}")
+    if allowed is not None and value not in allowed:
+        raise InputError(f"--set {name}={value} is not offered: choose from {', '.join(map(str, allowed))}")
+
+
+def _options(recipe: "Recipe", preset: str | None, settings: tuple[str, ...]) -> dict[str, Any]:
+    if preset is not None and preset not in recipe.presets:
+        remedy = f"choose from {', '.join(recipe.presets)}" if recipe.presets else "it has none, so use --set"
+        raise InputError(f"this recipe has no preset {preset!r}: {remedy}")
+    defaults = {**recipe.options, **(recipe.presets[preset] if preset else {})}
+    options = {**defaults, "preset": preset} if preset else dict(defaults)
     for setting in settings:
         name, _, text = setting.partition("=")
         name = name.replace("-", "_")
@@ -32,6 +46,7 @@ def _options(defaults: Mapping[str, Any], settings: tuple[str, ...]) -> dict[str
         least = int(name in _AT_LEAST_ONE)
         if isinstance(value, int | float) and not least <= value < math.inf:
             raise InputError(f"--set {name}={text} is out of range: give {least} or more")
+        _check_choice(name, value, recipe.choices.get(name))
     return options
 
 
@@ -48,20 +63,27 @@ def _options(defaults: Mapping[str, Any], settings: tuple[str, ...]) -> dict[str
 @click.option(
     "-o", "--output", type=click.Path(dir_okay=False, path_type=Path), help="Default: RECIPE.keras."
 )
+@click.option("--preset", metavar="NAME", help="A named set of options, such as `small`; --set goes on top.")
 @click.option("--epochs", type=click.IntRange(1), help="Default: the recipe's.")
 @click.option("--seed", type=click.IntRange(0, 2**31 - 1), default=0, show_default=True)
 @click.option(
     "--set", "settings", metavar="NAME=VALUE", multiple=True, help="Change an option of the recipe."
 )
 def command(
-    recipe: str, data: Path, output: Path | None, epochs: int | None, seed: int, settings: tuple[str, ...]
+    recipe: str,
+    data: Path,
+    output: Path | None,
+    preset: str | None,
+    epochs: int | None,
+    seed: int,
+    settings: tuple[str, ...],
 ) -> None:
     """Train RECIPE, on the GPUs that TensorFlow finds. Repeat an interrupted command to resume it."""
     output = output or Path(f"{recipe}.keras")
     if output.suffix != ".keras":
         raise InputError(f"the output {output} must end in .keras; `ecg-edge convert` makes a bundle of it")
     chosen = get_recipe(recipe)
-    options = _options(chosen.options, (*settings, *([f"epochs={epochs}"] if epochs else [])))
+    options = _options(chosen, preset, (*settings, *([f"epochs={epochs}"] if epochs else [])))
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
     import_extra("tensorflow", extra="train", purpose="training")
 

@@ -8,7 +8,16 @@ from ecg_edge.errors import InputError, import_extra
 if TYPE_CHECKING:
     from ecg_edge_train.job import Recipe
 
-RECIPES = ("beat", "rhythm", "screen")
+RECIPES = (
+    "beat",
+    "rhythm",
+    "screen",
+    "bilstm-treg",
+    "bilstm-attention",
+    "t-gru",
+    "dcnn-bilstm",
+    "spectral-bilstm",
+)
 
 
 def get_recipe(name: str) -> "Recipe":

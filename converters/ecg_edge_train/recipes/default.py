@@ -1,7 +1,7 @@
 """What the three default recipes share: their inputs come from the runtime's own pipeline."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,28 +12,13 @@ from ecg_edge.features import look_ahead
 from ecg_edge.features.catalogue import FEATURES
 from ecg_edge.model_spec import InputSpec, ModelSpec
 from ecg_edge_train.augment import Augmenter
+from ecg_edge_train.credits import credit
 from ecg_edge_train.examples import Examples, Inputs, join
 from ecg_edge_train.job import Job, Trained
 from ecg_edge_train.splits import Split, list_records
 
 _CALIBRATION_EXAMPLES = 2000
 _CHECK_EXAMPLES = 8000
-_CREDITS = {
-    "mitdb": "MIT-BIH Arrhythmia (Moody and Mark 2001)",
-    "svdb": "MIT-BIH Supraventricular Arrhythmia (Greenwald 1990)",
-    "cinc2017": "CinC Challenge 2017 (Clifford et al. 2017)",
-    "vfdb": "MIT-BIH Malignant Ventricular Ectopy (Greenwald 1986)",
-    "ltafdb": "Long Term AF (Petrutiu, Sahakian and Swiryn 2007)",
-    "nstdb": "MIT-BIH Noise Stress Test (Moody, Muldrow and Mark 1984)",
-}
-
-
-def credit(databases: Iterable[str]) -> str:
-    return (
-        f"Trained on {'; '.join(_CREDITS[name] for name in databases)}. "
-        "From PhysioNet (Goldberger et al. 2000), "
-        "under the Open Data Commons Attribution licence; the labels are their annotators' work."
-    )
 
 
 def default_spec(task: str, classes: tuple[str, ...], sampling_rate: float, *features: str) -> ModelSpec:
@@ -64,8 +49,12 @@ class DefaultRecipe:
     gather: Callable[[Source], Iterable[Examples]]
     network: Callable[[], Any]
     options: Mapping[str, Any]
+    choices: Mapping[str, Collection[Any]] = field(default_factory=dict)
+    presets: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
-    def examples(self, data: Path, split: Split, limit: int | None = None) -> tuple[Inputs, NDArray[np.intp]]:
+    def examples(
+        self, data: Path, split: Split, limit: int | None = None, *, spec: ModelSpec | None = None
+    ) -> tuple[Inputs, NDArray[np.intp]]:
         return self.collect(data, (split,)).certain(limit)
 
     def collect(self, data: Path, splits: tuple[Split, ...], *, copies: int = 0, seed: int = 0) -> Examples:

@@ -1,8 +1,9 @@
-"""Building blocks of the default networks. All fold into single int8 operators."""
+"""Building blocks of the networks. The convolutions and dense layers fold into single int8 operators."""
 
 from typing import Any
 
 import keras
+import numpy as np
 from keras import layers
 
 from ecg_edge.model_spec import ModelSpec
@@ -33,3 +34,22 @@ def pooled(values: Any) -> list[Any]:
 
 def classifier(spec: ModelSpec, inputs: dict[str, Any], values: Any) -> Any:
     return keras.Model(inputs, layers.Dense(len(spec.classes), activation="softmax")(values), name=spec.name)
+
+
+def long_memory_lstm(cells: int, steps: int, **settings: Any) -> Any:
+    """An LSTM whose cells start with memories of 1 to `steps` steps (Tallec and Ollivier 2018).
+
+    With the usual start every cell forgets within a few steps, and a long sequence is learnt slowly.
+    """
+    forget = np.log(np.geomspace(1, steps, cells))
+    bias = np.concatenate([-forget, forget, np.zeros(2 * cells)])
+    start = keras.initializers.Constant(bias.tolist())
+    return layers.LSTM(cells, bias_initializer=start, unit_forget_bias=False, **settings)
+
+
+def long_memory_gru(cells: int, steps: int, **settings: Any) -> Any:
+    """The same for a GRU, whose update gate does the forgetting. The reset gate acts before the kernel."""
+    bias = np.concatenate([np.log(np.geomspace(1, steps, cells)), np.zeros(2 * cells)])
+    return layers.GRU(
+        cells, bias_initializer=keras.initializers.Constant(bias.tolist()), reset_after=False, **settings
+    )

@@ -6,7 +6,7 @@ import onnxruntime
 import pytest
 from onnx import TensorProto, numpy_helper
 
-from convert_networks import convert
+from convert_networks import convert, import_keras, waves
 
 FUSED = {
     "rnn-15": {"RNN": 2},
@@ -82,3 +82,17 @@ def test_int8_for_a_jetson_is_symmetric_with_float_biases(network):
     assert len(zero_points) > 10
     assert all(values.dtype == np.int8 and not values.any() for values in zero_points)
     assert [(entry.domain, entry.version) for entry in model.opset_import] == [("", 17)]
+
+
+def test_a_folded_shortcut_does_not_coarsen_the_other_int8_weights(tmp_path):
+    keras = import_keras()
+    convolution = keras.layers.Conv1D(4, 5, padding="same", use_bias=False)
+    model = keras.Sequential([keras.Input((20, 4), name="ecg"), convolution, keras.layers.Flatten()])
+    kernel = np.random.default_rng(0).normal(0, 0.004, (5, 4, 4))
+    kernel[2] += np.eye(4)
+    convolution.set_weights([kernel])
+    model.save(tmp_path / "model.keras")
+    np.save(tmp_path / "rows.npy", rows := waves((20, 4), 50, 0))
+    options = {"quantize": "int8", "activations": "16", "calibration": [tmp_path / "rows.npy"]}
+    result = convert(tmp_path / "model.keras", tmp_path / "model.onnx", min_agreement=0, **options)
+    assert np.abs(result.run({"ecg": rows}) - model.predict_on_batch(rows)).max() < 1e-3

@@ -1,0 +1,71 @@
+"""The trainings behind the table, and the files that each leaves in the work folder."""
+
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from ecg_edge.errors import EcgEdgeError
+
+
+@dataclass(frozen=True)
+class Run:
+    """`published` and `target` are values of `measure`, from 0 to 1."""
+
+    name: str
+    recipe: str
+    settings: tuple[str, ...] = ()
+    preset: str | None = None
+    measure: str = "accuracy"
+    published: float | None = None
+    target: float | None = None
+    variant: str = ""
+    """How it differs from the method's own run. Only a run that does not differ is converted and shipped."""
+    patient_wise: bool = False
+    """Whether it is trained a second time, on the default models' patients."""
+
+
+def _treg(name: str, variant: str, published: float | None, *settings: str) -> Run:
+    return Run(f"bilstm-treg-{name}", "bilstm-treg", settings, published=published, variant=variant)
+
+
+RUNS = (
+    Run("bilstm-treg", "bilstm-treg", published=0.9932, target=0.992, patient_wise=True),
+    _treg("none", "unregularised", 0.9918, "regularizer=none"),
+    _treg("l1", "L1", 0.9926, "regularizer=l1"),
+    _treg("l2", "L2", 0.9923, "regularizer=l2"),
+    _treg("strong", "tree penalty × 30", None, "strength=30"),
+    _treg("key-samples", "the paper's 10 key samples", 0.9845, "samples=paper"),
+    Run(
+        "bilstm-attention", "bilstm-attention", (), "small", published=0.9949, target=0.991, patient_wise=True
+    ),
+    Run("bilstm-attention-1lead", "bilstm-attention", ("leads=1",), "small", patient_wise=True),
+    Run("t-gru", "t-gru", published=0.9831, target=0.983, patient_wise=True),
+    Run("dcnn-bilstm", "dcnn-bilstm", (), "small", "challenge_score", published=0.875, target=0.80),
+    Run("spectral-bilstm", "spectral-bilstm", measure="balanced_accuracy", published=0.941, target=0.92),
+)
+PUBLISHED_PARTS = {"the GRU alone": 0.9752, "the tree alone": 0.9667}
+"""Of t-gru."""
+
+
+def _made(path: Path, *arguments: object) -> Path:
+    """The output of an `ecg-edge` command, which is run unless the file is there already."""
+    if not path.exists():
+        command = [sys.executable, "-m", "ecg_edge", *map(str, arguments), "-o", str(path)]
+        if subprocess.run(command, stdout=sys.stderr, check=False).returncode:
+            raise EcgEdgeError(f"{path} could not be made: mend the error above and run this again")
+    return path
+
+
+def trained(run: Run, data: Path, work: Path, *, patient_wise: bool = False) -> Path:
+    settings = [*run.settings, *["split=patients"] * patient_wise]
+    options = [*(["--preset", run.preset] if run.preset else []), *(f"--set={each}" for each in settings)]
+    path = work / f"{run.name}{'-patients' * patient_wise}.keras"
+    return _made(path, "train", run.recipe, "--data", data, *options)
+
+
+def converted(model: Path, to: str, quantize: str = "int8") -> Path:
+    """Named as a shipped bundle is. Activations are 16-bit: an 8-bit input rounds an RR interval to 20 ms."""
+    name = model.stem + "-onnx" * (to == "onnx")
+    options = ["--to", to, "--quantize", quantize, *["--activations", "16"] * (quantize == "int8")]
+    return _made(model.with_name(f"{name}.ecgm"), "convert", model, *options, "--name", name)

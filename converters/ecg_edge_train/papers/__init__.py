@@ -1,0 +1,1 @@
+"""What the recipes of the five published methods are built from. See docs/papers.md."""
