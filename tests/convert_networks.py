@@ -10,6 +10,8 @@ from ecg_edge.inference.backends import open_runner
 from ecg_edge_convert.report import Report
 from ecg_edge_convert.request import Request
 
+REFERENCES = Path(__file__).parents[1] / "models"
+
 
 def import_keras():
     os.environ["CUDA_VISIBLE_DEVICES"] = "-1"

@@ -65,7 +65,7 @@ def trained(run: Run, data: Path, work: Path, *, patient_wise: bool = False) -> 
 
 
 def converted(model: Path, to: str, quantize: str = "int8") -> Path:
-    """Named as a shipped bundle is. Activations are 16-bit: an 8-bit input rounds an RR interval to 20 ms."""
+    """Named as a shipped bundle is. Every activation is 16-bit, so that the methods compare alike."""
     name = model.stem + "-onnx" * (to == "onnx")
     options = ["--to", to, "--quantize", quantize, *["--activations", "16"] * (quantize == "int8")]
     return _made(model.with_name(f"{name}.ecgm"), "convert", model, *options, "--name", name)

@@ -24,6 +24,8 @@ from ecg_edge_convert.tflite.numbers import (
 )
 
 _SINGLE_LOOP_STEPS = 32
+# A long memory grows by tiny steps that a wide range rounds away, while tanh hides its rare large values.
+_MEMORY_RANGE, _MEMORY_SHARE = 32.0, 0.4
 _UNIT_ACTIVATIONS = {"tanh": "TANH", "sigmoid": "LOGISTIC"}
 _TIME, _BATCH, _FEATURES = range(3)
 
@@ -37,8 +39,8 @@ def _resized(tensor: Tensor, axis: int, size: int) -> Tensor:
 class _Builder:
     """A cell's Arithmetic that appends operators. Given what calibration has `seen`, it works in int16."""
 
-    def __init__(self, seen: NumpyArithmetic | None) -> None:
-        self.seen = seen
+    def __init__(self, seen: NumpyArithmetic | None, squashes_memory: bool) -> None:
+        self.seen, self.squashes_memory = seen, squashes_memory
         self.ops: list[Op] = []
 
     def emit(self, kind: str, inputs: list[Any], output: Tensor, settings: Any = None) -> Tensor:
@@ -51,7 +53,10 @@ class _Builder:
         )
 
     def result(self, name: str, shape: tuple[int, ...]) -> Tensor:
-        return self.ranged(shape, HEADROOM * max(self.seen.peaks[name], 1.0) if self.seen else 0.0)
+        peak = max(self.seen.peaks[name], 1.0) if self.seen else 0.0
+        if self.squashes_memory and name in ("memory", "kept"):
+            return self.ranged(shape, min(HEADROOM * peak, max(_MEMORY_RANGE, _MEMORY_SHARE * peak)))
+        return self.ranged(shape, HEADROOM * peak)
 
     def number(self, value: float) -> Tensor:
         if self.seen is None:
@@ -125,7 +130,7 @@ class _Builder:
         if steps == stride:
             return body(self, sequence, states)
         carried = [constant([0]), sequence, self.zeros(states[0], steps, sequence), *states]
-        inner = _Builder(self.seen)
+        inner = _Builder(self.seen, self.squashes_memory)
         turn, queue, outputs, *before = inputs = [tensor.like(name="") for tensor in carried]
         head, tail = inner.split(queue, [stride, steps - stride], _TIME)
         produced, after = body(inner, head, before)
@@ -160,11 +165,12 @@ def build_loop(op: Op, source: Tensor, seen: NumpyArithmetic | None = None) -> t
         return do.scan(cell.project(do, inputs), 1, states, step)
 
     # A state must enter a step on the grid that it leaves on, which a trial step reveals.
-    trial = _Builder(seen)
+    squashes_memory = cell.kind == "LSTM" and cell.activation == "tanh"
+    trial = _Builder(seen, squashes_memory)
     blanks = [trial.result(name, (1, batch, cell.units)) for name in cell.state_names]
     _, templates = step(trial, cell.project(trial, _resized(source, _TIME, 1)), blanks)
 
-    do, size = _Builder(seen), _block_steps(steps)
+    do, size = _Builder(seen, squashes_memory), _block_steps(steps)
     padded = do.pad(source, steps + -steps % size, source.shape[_FEATURES]) if steps % size else source
     output, _ = do.scan(padded, size, [do.zeros(template, 1, source) for template in templates], block)
     if padded is not source:

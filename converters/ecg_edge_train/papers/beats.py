@@ -36,10 +36,9 @@ class RecordBeats:
 
 @dataclass(frozen=True)
 class BeatSource:
-    """On the paper's split, runs of `run` beats go to one side together. The draw ignores `--seed`."""
+    """On the paper's split every method tests on the same beats: the draw ignores `--seed`."""
 
     validation_share: float
-    run: int = 1
 
     def __call__(self, data: Path, spec: ModelSpec, splits: tuple[Split, ...]) -> Sides:
         return by_side(list(self.records(data, spec, splits)), spec, splits)
@@ -61,7 +60,7 @@ class BeatSource:
             yield RecordBeats(path.name, halved, labels, sides)
 
     def _drawn(self, record: int, count: int) -> NDArray[np.str_]:
-        draws = np.random.default_rng(record).random(count).repeat(self.run)[:count]
+        draws = np.random.default_rng(record).random(count)
         bounds = [_TEST_SHARE, _TEST_SHARE + self.validation_share]
         return np.array(["test", "validation", "train"])[np.searchsorted(bounds, draws)]
 

@@ -20,7 +20,7 @@ from ecg_edge_train.papers.beats import BEFORE, LENGTH, SPLITS, BeatSource, Reco
 from ecg_edge_train.papers.mimicry import Mimic
 from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
 
-_SOURCE = BeatSource(validation_share=0.03, run=15)
+_SOURCE = BeatSource(validation_share=0.03)
 _PAPER_KEY_SAMPLES = "126,112,162,121,153,80,224,93,100,120"
 _STRENGTHS = {"none": 0.0, "l1": 1e-6, "l2": 1e-5, "tree": 1e-3}
 _GAIN = 5.0  # brings the beats near unit variance
@@ -71,14 +71,15 @@ def network(spec: ModelSpec, *, every_step: bool) -> Any:
 
 
 def training_sequences(record: RecordBeats, spec: ModelSpec) -> Examples:
-    """Sequences of training beats alone, so that a test beat is not seen even as a neighbour."""
+    """A held-out beat is blanked, so that it is not seen even as a neighbour. It allows every class."""
     count, own = spec.inputs[0].shape[0], _own_step(spec)
     steps = np.arange(0, len(record.labels) - count + 1, _STRIDE)[:, None] + np.arange(count)
-    steps = steps[(record.sides[steps] == "train").all(axis=1)]
+    steps = steps[(record.sides[steps] == "train").any(axis=1)]
+    shown = record.sides[steps][..., None] == "train"
     labels = record.labels[steps][..., None]
-    targets = (labels == np.array(spec.classes)) | (labels == "")
+    targets = (labels == np.array(spec.classes)) | (labels == "") | ~shown
     return Examples(
-        {"beats": record.inputs["beats"][steps[:, own]]}, targets, np.ones(len(steps), np.float32)
+        {"beats": record.inputs["beats"][steps[:, own]] * shown}, targets, np.ones(len(steps), np.float32)
     )
 
 
@@ -109,15 +110,19 @@ def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
     sequences, count = join(training_sequences(record, spec) for record in records), job.options["beats"]
     del records
 
-    def some(beats: float, rng: np.random.Generator) -> Examples:
-        return sequences.take(rng.permutation(len(sequences))[: round(beats / count)])
+    def draw(rng: np.random.Generator) -> Examples:
+        """About as many beats as there are."""
+        return sequences.take(rng.permutation(len(sequences))[: len(sequences) * _STRIDE // count])
 
-    rng = np.random.default_rng(0)  # the same beats for every run, so that their path lengths compare
-    for_penalty, for_mimic = (some(beats, rng).inputs["beats"] for beats in (_PENALTY_BEATS, _MIMIC_BEATS))
+    # The trees get sequences without blanks, and the same in every run, so that path lengths compare.
+    whole = np.random.default_rng(0).permutation(np.flatnonzero(~sequences.targets.all(axis=2).any(axis=1)))
+    for_penalty, for_mimic = (
+        sequences.inputs["beats"][whole[: beats // count]] for beats in (_PENALTY_BEATS, _MIMIC_BEATS)
+    )
     trained = fit(
         job,
         lambda: network(spec, every_step=True),
-        lambda rng: some(len(sequences) * _STRIDE, rng),
+        draw,
         None,
         loss=sequence_loss,
         penalty=_penalty(job, spec, for_penalty),
@@ -151,7 +156,7 @@ RECIPE = PaperRecipe(
         "regularizer": "tree",
         "strength": 1.0,
         "cells": 64,
-        "epochs": 40,
+        "epochs": 30,
         "batch_size": 32,
         "learning_rate": 0.004,
         "weight_decay": 0.0,

@@ -68,7 +68,7 @@ RECIPE = PaperRecipe(
         "epochs": 20,
         "batch_size": 64,
         "learning_rate": 0.006,
-        "weight_decay": 0.0,
+        "weight_decay": 0.05,
         "clip_norm": 1.0,
     },
     choices={"cells": range(1, 1025)},

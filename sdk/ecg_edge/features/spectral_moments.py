@@ -15,7 +15,7 @@ SHAPE = ((LENGTH - FRAME) // HOP + 1, 2)
 NEEDS = Needs(before=LENGTH * CORE_RATE // RATE, whole=True)
 
 _TAPER = np.hanning(FRAME + 1)[:-1]
-_HERTZ = np.fft.rfftfreq(FRAME, 1 / RATE)
+_HERTZ = np.arange(FRAME // 2 + 1) * RATE / FRAME  # not rfftfreq: importing numpy.fft slows every start
 _SIDES = np.where((_HERTZ > 0) & (_HERTZ < RATE / 2), 2, 1)
 
 

@@ -14,9 +14,9 @@ BEFORE, LENGTH = 108, 250  # ticks: 0.3 s before the R peak, 0.39 s after it
 PARTS = {"P": slice(0, 86), "QRS": slice(86, 136), "T": slice(136, LENGTH)}
 """The QRS part, 61 ms before R to 78 ms after it, holds most of a wide complex."""
 BANDS = [
-    (name, float(hertz))
+    (name, index * CORE_RATE / (part.stop - part.start))
     for name, part in PARTS.items()
-    for hertz in np.fft.rfftfreq(part.stop - part.start, 1 / CORE_RATE)
+    for index in range((part.stop - part.start) // 2 + 1)
 ]
 """The part and the frequency of each column of the spectra."""
 NEEDS = reach(BEFORE, LENGTH)

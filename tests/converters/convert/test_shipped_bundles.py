@@ -1,32 +1,38 @@
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-from convert_networks import import_keras
+from convert_networks import REFERENCES, import_keras
 from ecg_edge.bundle import read_bundle, shipped_bundles
-from ecg_edge.features import extract
+from ecg_edge.features import check_spec, extract
 from ecg_edge.inference import load_model
 from ecg_edge.synthetic import DEMO_SCENE, generate
+from ecg_edge_bench.papers.runs import RUNS
 from ecg_edge_convert.parity import MIN_CASES_FOR_F1, compare
 from legacy_runtime import legacy_outputs
 
-REFERENCES = Path(__file__).parents[3] / "models"
-every_model = pytest.mark.parametrize("name", ["beat", "rhythm", "screen"])
+DEFAULTS = ["beat", "rhythm", "screen"]
+PAPERS = [run.name for run in RUNS if not run.variant]
+every_model = pytest.mark.parametrize("name", DEFAULTS + PAPERS)
 
 
 def demo_inputs(spec):
     ecg = generate(DEMO_SCENE)
-    return extract(spec, ecg.samples, ecg.sampling_rate)
+    leads = np.column_stack([ecg.samples, -ecg.samples][: check_spec(spec).leads])
+    return {
+        name: values[:: 1 if spec.name in DEFAULTS else 4]
+        for name, values in extract(spec, leads, ecg.sampling_rate).items()
+    }
 
 
-def test_three_int8_bundles_fit_in_300_kb_and_each_has_an_onnx_twin():
+def test_the_defaults_fit_in_300_kb_and_all_in_5_mb_and_each_is_int8_with_an_onnx_twin():
     paths = shipped_bundles()
     manifests = {name: read_bundle(path).manifest for name, path in paths.items()}
     tflite = [name for name, manifest in manifests.items() if manifest.format == "tflite"]
-    assert tflite == ["beat", "rhythm", "screen"]
-    assert sum(paths[name].stat().st_size for name in tflite) <= 300_000
+    assert tflite == sorted(DEFAULTS + PAPERS)
+    assert sum(paths[name].stat().st_size for name in DEFAULTS) <= 300_000
+    assert sum(path.stat().st_size for path in paths.values()) <= 5_000_000
     for name in tflite:
         assert manifests[name].quantization == "int8"
         assert replace(manifests[f"{name}-onnx"].spec, name=name, scores={}) == replace(
@@ -60,7 +66,11 @@ def test_tflite_runtime_agrees_with_litert(name):
 def test_no_class_with_500_test_cases_loses_more_than_0_005_f1(data_dir, name):
     from ecg_edge_train.recipes import get_recipe
 
-    inputs, labels = get_recipe(name).examples(data_dir, "test")
+    spec = load_model(name).spec
+    inputs, labels = get_recipe(spec.recipe).examples(data_dir, "test", spec=spec)
+    if name in PAPERS:  # all of them take minutes; benchmarks/papers.py scores those
+        kept = np.concatenate([np.flatnonzero(labels == each)[:600] for each in np.unique(labels)])
+        inputs, labels = {key: values[kept] for key, values in inputs.items()}, labels[kept]
     reference = import_keras().saving.load_model(REFERENCES / f"{name}.keras", compile=False)
     wanted = reference.predict(inputs, batch_size=512, verbose=0)
     for model in (load_model(name), load_model(name, backend="onnx:cpu")):
