@@ -16,7 +16,7 @@ def _panel(entry: InputSpec, values: Floats, weights: Floats, highest: float) ->
         after = entry.options["after"]
         plot = Plot(np.arange(len(values)) - (len(values) - 1 - after), values, width=87)
         plot.columns(values, "band", fill=0.9).columns(weights, "hot", of=highest, fill=0.45)
-        plot.mark(0, values[-1 - after], f"{values[-1 - after]:.2f} s")
+        plot.mark(0, values[-1 - after], f"{values[-1 - after]:.2f} s", 0)
         return "RR intervals", plot.draw(range(-10, 11, 5), "intervals from the one that this beat ends")
     plot = Plot(1000 * (np.arange(len(values)) / CORE_RATE - entry.options["before"]), values, width=87)
     plot.columns(weights, "hot", of=highest).line(values)

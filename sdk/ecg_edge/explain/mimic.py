@@ -14,9 +14,10 @@ _KEY_SAMPLES = 10
 
 def _marked_beat(case: Case, before: int, length: int, keys: list[int]) -> str:
     beat = case.trace[TRACE_TICKS["beat"][0] - before :][:length]
-    plot = Plot(np.arange(length), beat, width=87, height=62).line(beat)
-    for order, at in enumerate(sorted(keys)):  # neighbours are named at different heights
-        plot.mark(at, beat[at], str(at), (3, -3, 7, -7, 11)[order % 5])
+    headroom = np.nanmax(beat) + 0.15 * (np.nanmax(beat) - np.nanmin(beat))  # for the names
+    plot = Plot(np.arange(length), np.append(beat, headroom), width=87, height=62).line(beat)
+    for at, named in zip(sorted(keys), np.linspace(0.1, 0.9, len(keys)) * length, strict=True):
+        plot.mark(at, beat[at], str(at), named)
     return plot.draw(range(0, length, 45), f"sample; the R peak is {before}")
 
 

@@ -70,14 +70,13 @@ class Plot:
         self._parts.append(text((left + right) / 2, 3.2, html.escape(name), "middle"))
         return self
 
-    def mark(self, x: float, y: float, name: str, lift: float = 2.0) -> "Plot":
-        """A dot, named `lift` millimetres above it, or below for a negative one."""
-        across, up = self._x(x), self._y(y)
-        top = float(np.clip(up - lift, 2.5, self._height - _FOOT))
+    def mark(self, x: float, y: float, name: str, name_x: float) -> "Plot":
+        """A dot, with a line to its name at the top of the plot."""
+        across, up, named = self._x(x), self._y(y), self._x(name_x)
         self._parts += [
-            path(f"M{across:.2f} {up:.2f}V{top:.2f}", "leader"),
+            path(f"M{across:.2f} {up:.2f}V{min(up, 2 * _HEAD):.2f}L{named:.2f} 3.2", "leader"),
             f'<circle cx="{across:.2f}" cy="{up:.2f}" r="0.7" class="hot"/>',
-            text(across, top + (2.2 if lift < 0 else -0.4), html.escape(name), "middle strong"),
+            text(named, 2.6, html.escape(name), "middle strong"),
         ]
         return self
 
