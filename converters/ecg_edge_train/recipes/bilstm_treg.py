@@ -115,7 +115,9 @@ def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
         return sequences.take(rng.permutation(len(sequences))[: len(sequences) * _STRIDE // count])
 
     # The trees get sequences without blanks, and the same in every run, so that path lengths compare.
-    whole = np.random.default_rng(0).permutation(np.flatnonzero(~sequences.targets.all(axis=2).any(axis=1)))
+    whole = np.random.default_rng(0).permutation(
+        np.flatnonzero(np.all(sequences.targets.sum(axis=2) == 1, axis=1))
+    )
     for_penalty, for_mimic = (
         sequences.inputs["beats"][whole[: beats // count]] for beats in (_PENALTY_BEATS, _MIMIC_BEATS)
     )

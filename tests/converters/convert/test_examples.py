@@ -131,7 +131,7 @@ def test_a_recipe_calibrates_on_its_training_split_and_is_checked_on_validation(
     from ecg_edge_train import recipes
 
     class Recipe:
-        def examples(self, data, split, limit):
+        def examples(self, data, split, limit, *, spec):
             return {"ecg": numbered(3) + {"train": 0, "validation": 10}[split]}, np.zeros(3, int)
 
     monkeypatch.setattr(recipes, "get_recipe", {"beat": Recipe()}.get)
