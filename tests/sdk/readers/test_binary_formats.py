@@ -153,7 +153,7 @@ def test_a_pipe_can_be_read_twice_and_leaves_no_copy(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [(gzip.compress(b"1\n2\n"), "unpack"), (b"%PDF-1.7", "PDF"), (b"PK\x03\x04junk", "damaged")],
+    [(gzip.compress(b"1\n2\n", mtime=0), "unpack"), (b"%PDF-1.7", "PDF"), (b"PK\x03\x04junk", "damaged")],
 )
 def test_other_formats_are_named(tmp_path, content, message):
     (tmp_path / "a.csv").write_bytes(content)
