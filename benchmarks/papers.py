@@ -15,7 +15,7 @@ from typing import Any
 
 import click
 
-from ecg_edge.atomic import atomic_path
+from ecg_edge.atomic import write_file
 from ecg_edge.bundle import find_bundle, pack_bundle, read_bundle
 from ecg_edge.bundle.shipped import SHIPPED_FOLDER
 from ecg_edge.commands.root import run_command
@@ -31,14 +31,9 @@ RESULTS, PAGE = CHECKOUT / "benchmarks" / "results", CHECKOUT / "docs" / "papers
 DEFAULTS = ("beat", "rhythm")
 
 
-def write(path: Path, content: str | bytes) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
-
-
 def scored(run: Run, data: Path, work: Path) -> dict[str, Any]:
     if not (path := work / f"{run.name}.json").exists():
-        write(path, json.dumps(measure(run, data, work), allow_nan=False))
+        write_file(path, json.dumps(measure(run, data, work), allow_nan=False))
     return json.loads(path.read_text())
 
 
@@ -48,7 +43,7 @@ def with_scores(run: Run, to: str, found: dict[str, Any], work: Path) -> Path:
     spec, scores = bundle.manifest.spec, found["paper_split"][to]
     where = "random beats of the training patients, detected" if spec.task == "beat" else "held-out records"
     spec = replace(spec, scores={**spec.scores, where: {name: scores[name] for name in (run.measure, "f1")}})
-    write(path, pack_bundle(replace(bundle.manifest, spec=spec), bundle.model))
+    write_file(path, pack_bundle(replace(bundle.manifest, spec=spec), bundle.model))
     return path
 
 
@@ -75,8 +70,8 @@ def main(work: Path, data: Path, only: tuple[str, ...], ship: bool) -> None:
         "defaults": {name: on_new_patients(name, name, data) for name in DEFAULTS},
         "costs": costs({path.stem: path for path in (*made, *defaults)}),
     }
-    write(RESULTS / "papers.json", json.dumps(stored, indent=1, allow_nan=False) + "\n")
-    write(PAGE, filled(PAGE.read_text(encoding="utf-8"), RESULTS))
+    write_file(RESULTS / "papers.json", json.dumps(stored, indent=1, allow_nan=False) + "\n")
+    write_file(PAGE, filled(PAGE.read_text(encoding="utf-8"), RESULTS))
     click.echo(as_text([paper_section(stored)]))
     if ship:
         for path in made:

@@ -17,7 +17,7 @@ from typing import Any
 
 import click
 
-from ecg_edge.atomic import atomic_path
+from ecg_edge.atomic import write_file
 from ecg_edge.commands.root import run_command
 from ecg_edge_bench.beat_scores import LEARNING_SECONDS
 from ecg_edge_bench.device.hardware import describe_hardware
@@ -39,14 +39,9 @@ FLOOR_RECORDS = ("101", "108", "203", "208")  # of DS1: clean, noisy, irregular 
 progress = partial(click.echo, err=True)
 
 
-def write(path: Path, text: str) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
-
-
 def rewrite_pages() -> None:
     for page in (DOCS / "benchmarks.md", DOCS / "papers.md", *DOCS.glob("model-*.md")):
-        write(page, filled(page.read_text(encoding="utf-8"), RESULTS))
+        write_file(page, filled(page.read_text(encoding="utf-8"), RESULTS))
 
 
 def check_floor(mitdb: Path, names: list[str]) -> bool:
@@ -103,7 +98,7 @@ def main(data: Path, only: tuple[str, ...], records: str, store: bool, floor: bo
     results = measure(data / "mitdb", names, only or PARTS)
     if store or not (only or names):
         for name, content in results.items():
-            write(RESULTS / f"{name}.json", json.dumps(content, indent=1, allow_nan=False) + "\n")
+            write_file(RESULTS / f"{name}.json", json.dumps(content, indent=1, allow_nan=False) + "\n")
         rewrite_pages()
     missed = any(each["met"] is False for each in results["speed"]["targets"])
     sys.exit(missed or bool(results.get("device", {}).get("failed")))

@@ -20,6 +20,8 @@ SPLITS = ("paper", "patients")
 """The option `split`: beats drawn at random from every patient, or the default models' patients."""
 BEFORE, LENGTH = 0.25, 235
 """The beat of Li et al. and Yao et al.: 90 samples before the R peak and 144 after it."""
+GAIN = 5.0
+"""Brings scaled beats and RR intervals near unit variance; smaller inputs barely move a network's gates."""
 
 _TEST_SHARE = 0.1
 

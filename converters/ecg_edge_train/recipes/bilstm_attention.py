@@ -11,11 +11,10 @@ from ecg_edge.model_spec import ATTENTION_LAYER, InputSpec, ModelSpec
 from ecg_edge.pipeline.history import TYPICAL_RR
 from ecg_edge.rates import CORE_RATE
 from ecg_edge_train.job import Job
-from ecg_edge_train.papers.beats import BEFORE, LENGTH, SPLITS, BeatSource
+from ecg_edge_train.papers.beats import BEFORE, GAIN, LENGTH, SPLITS, BeatSource
 from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
 
 _SOURCE = BeatSource(validation_share=0.03)
-_GAIN = 5.0  # a single input barely moves the gates at first; this brings both kinds near unit variance
 
 
 def _spec(options: Options) -> ModelSpec:
@@ -40,8 +39,7 @@ def network(spec: ModelSpec) -> Any:
     cells, attends = spec.recipe_options["cells"], spec.recipe_options["attention"]
     inputs = inputs_of(spec)
     parts = [
-        layers.Rescaling(_GAIN, -_GAIN * TYPICAL_RR * (name == "rr"))(values)
-        for name, values in inputs.items()
+        layers.Rescaling(GAIN, -GAIN * TYPICAL_RR * (name == "rr"))(values) for name, values in inputs.items()
     ]
     steps = layers.Concatenate(axis=1)(parts) if len(parts) > 1 else parts[0]
     values = layers.Bidirectional(long_memory_lstm(cells, steps.shape[1], return_sequences=attends))(steps)

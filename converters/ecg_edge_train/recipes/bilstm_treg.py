@@ -16,14 +16,13 @@ from ecg_edge.rates import CORE_RATE
 from ecg_edge_train.examples import Examples, join
 from ecg_edge_train.job import Job, report
 from ecg_edge_train.papers import trees
-from ecg_edge_train.papers.beats import BEFORE, LENGTH, SPLITS, BeatSource, RecordBeats, by_side
+from ecg_edge_train.papers.beats import BEFORE, GAIN, LENGTH, SPLITS, BeatSource, RecordBeats, by_side
 from ecg_edge_train.papers.mimicry import Mimic
 from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
 
 _SOURCE = BeatSource(validation_share=0.03)
 _PAPER_KEY_SAMPLES = "126,112,162,121,153,80,224,93,100,120"
 _STRENGTHS = {"none": 0.0, "l1": 1e-6, "l2": 1e-5, "tree": 1e-3}
-_GAIN = 5.0  # brings the beats near unit variance
 _STRIDE = 3  # beats between the training sequences that are kept; each epoch draws from them
 _PENALTY_BEATS, _MIMIC_BEATS = 2000, 20_000
 
@@ -65,7 +64,7 @@ def network(spec: ModelSpec, *, every_step: bool) -> Any:
     options, inputs = spec.recipe_options, inputs_of(spec)
     kind = {"rnn": layers.SimpleRNN, "gru": layers.GRU, "lstm": layers.LSTM}[options["cell"]]
     layer = kind(options["cells"], return_sequences=True)
-    values = layers.Rescaling(_GAIN)(inputs["beats"])
+    values = layers.Rescaling(GAIN)(inputs["beats"])
     values = (layers.Bidirectional(layer) if options["directions"] == 2 else layer)(values)
     return classifier(spec, inputs, values if every_step else values[:, _own_step(spec)])
 

@@ -15,7 +15,7 @@ from ecg_edge.rates import CORE_RATE
 from ecg_edge_train.examples import Examples
 from ecg_edge_train.job import Job
 from ecg_edge_train.papers import trees
-from ecg_edge_train.papers.beats import SPLITS, BeatSource
+from ecg_edge_train.papers.beats import GAIN, SPLITS, BeatSource
 from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
 
 CLASSES = ("N", "S", "V", "F")
@@ -24,7 +24,6 @@ GRU_LOGITS = "gru_logits"
 
 _SOURCE = BeatSource(validation_share=0.1)
 _BEAT = InputSpec("beat", "scaled_beat", (LENGTH, 1), {"before": BEFORE / CORE_RATE})
-_GAIN = 5.0  # brings the beat near unit variance
 _GRU_WEIGHT_COST = 0.001  # the paper's, which tips a tie towards the tree
 
 
@@ -42,7 +41,7 @@ def _gru(cells: int) -> Any:
     from ecg_edge_train.recipes.layers import long_memory_gru
 
     beat = keras.Input(_BEAT.shape, name=_BEAT.name)
-    state = long_memory_gru(cells, LENGTH, name="gru")(layers.Rescaling(_GAIN)(beat))
+    state = long_memory_gru(cells, LENGTH, name="gru")(layers.Rescaling(GAIN)(beat))
     logits = layers.Dense(len(CLASSES), name=GRU_LOGITS)(layers.Dense(cells, activation="relu")(state))
     return keras.Model({_BEAT.name: beat}, layers.Softmax()(logits))
 
