@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 
 from ecg_edge.errors import EcgEdgeError, InputError
-from ecg_edge_bridge.ports import Port
+from ecg_edge_bridge.ports import Port, PortClosed
 from ecg_edge_bridge.protocols import Decoder, decoder_class
 from ecg_edge_bridge.protocols.registry import usable_decoders
 from ecg_edge_bridge.recognition import WINDOW_BYTES, is_text, recognise
@@ -21,6 +21,7 @@ _START_SECONDS = 2.5
 _PATIENCE_SECONDS = 10.0
 _STRAY_BYTES = 8
 _MAX_HEARD_BYTES = 1 << 22
+_TEXT_REMEDY = "make the sketch print one number a line, at least 50 times a second"
 
 
 class NotDetected(EcgEdgeError):
@@ -95,6 +96,21 @@ class Detector:
             self._listen(_QUIET_SECONDS)
         return self._accept(None)
 
+    def diagnose_end(self, end: PortClosed) -> EcgEdgeError:
+        """What was wrong with a stream that ended during `run`: a short replay does so at once."""
+        self._try_every_protocol()
+        if self._found and self._request.protocol not in (None, self._found):
+            return self._wrong_protocol(self._found)
+        if line := self._last_line():
+            cause = f"it sent text, such as {line}, but no stream of samples; {_TEXT_REMEDY}"
+        elif len(self._heard) > _STRAY_BYTES:
+            cause = (
+                f"its {len(self._heard):,} bytes fit no known protocol; check the sketch and its baud rate"
+            )
+        else:
+            cause = "check the board and its cable"
+        return NotDetected(f"{end} before any ECG came: {cause}")
+
     def _new_decoder(self, name: str) -> Decoder:
         return self._decoders[name](channel=self._request.channel, sampling_rate=self._request.sampling_rate)
 
@@ -109,14 +125,14 @@ class Detector:
             if not self._found and len(data) < WINDOW_BYTES // 4:
                 time.sleep(0.03)
         # A protocol that the user named is tried alone at first; the others then serve the diagnosis.
-        if (
-            not self._found
-            and time.monotonic() - self._first_heard > _QUIET_SECONDS
-            and len(self._decoders) == 1
-        ):
+        if time.monotonic() - self._first_heard > _QUIET_SECONDS:
+            self._try_every_protocol()
+        return len(data)
+
+    def _try_every_protocol(self) -> None:
+        if not self._found and len(self._decoders) == 1:
             self._decoders = usable_decoders()[0]
             self._recognise()
-        return len(data)
 
     def _recognise(self) -> None:
         # A long banner may precede the frames, and frames may precede garbage.
@@ -223,9 +239,14 @@ class Detector:
                 raise self._wrong_baud(name)
         if request.protocol not in (None, name):
             if not recognise(self._heard, {name: self._decoders[request.protocol or ""]}):
-                raise InputError(f"{port.name} sends {name}, not {request.protocol}: give --protocol {name}")
+                raise self._wrong_protocol(name)
             name = request.protocol or ""
         return Detected(name, decoder or self._new_decoder(name), self._heard)
+
+    def _wrong_protocol(self, name: str) -> InputError:
+        return InputError(
+            f"{self._port.name} sends {name}, not {self._request.protocol}: give --protocol {name}"
+        )
 
     def _wrong_baud(self, name: str) -> InputError:
         return InputError(
@@ -233,13 +254,16 @@ class Detector:
             f"{self._port.baud} baud; give --baud {self._port.baud}, or leave --baud out"
         )
 
-    def _text_without_samples(self) -> NotDetected | None:
+    def _last_line(self) -> str | None:
+        """The latest whole line of text, quoted so that it cannot steer a terminal."""
         lines = [line for line in self._text.splitlines()[:-1] or self._text.splitlines() if line.strip()]
-        if not lines:
+        return ascii(lines[-1][:60])[1:] if lines else None
+
+    def _text_without_samples(self) -> NotDetected | None:
+        if not (line := self._last_line()):
             return None
         return NotDetected(
-            f"{self._port.name} sends text, such as {ascii(lines[-1][:60])[1:]}, but no stream of samples: "
-            "make the sketch print one number a line, at least 50 times a second"
+            f"{self._port.name} sends text, such as {line}, but no stream of samples: {_TEXT_REMEDY}"
         )
 
     def _nothing_found(self, seconds: float) -> NotDetected:

@@ -87,15 +87,13 @@ class Locator:
             self._note(f"listening to {port.name}")
         self._was_virtual = port.is_virtual
         self._link_identity = _link_identity(name)
+        detector = Detector(port, self._request, self._handshakes(device), self._idle)
         try:
-            if attempt == "again" and port.is_virtual:
-                detected = self.wait_on(port)
-            else:
-                detected = Detector(port, self._request, self._handshakes(device), self._idle).run()
+            detected = self.wait_on(port) if attempt == "again" and port.is_virtual else detector.run()
         except BaseException as error:
             port.close()
             if isinstance(error, PortClosed):
-                raise NotDetected(f"{error} before any ECG came: check the board and its cable") from error
+                raise detector.diagnose_end(error) from error
             raise
         self._baud = port.baud
         return port, detected

@@ -121,6 +121,25 @@ def test_a_wrong_protocol_is_diagnosed_with_the_right_one():
         Collector(board.path, protocol="olimex").result()
 
 
+@pytest.mark.parametrize(
+    ("data", "protocol", "status", "words"),
+    [
+        (wire.stream(wire.olimex, wire.wave(100)), "bmd101", 2, "not bmd101: give --protocol olimex"),
+        (wire.stream(wire.text, wire.wave(100)), "cyton", 2, "not cyton: give --protocol text"),
+        (b"Sensor \x1b[2J not found\r\n" * 2, None, 1, r"such as 'Sensor \\x1b\[2J not found'"),
+        (bytes(range(128, 256)) * 10, "olimex", 1, "its 1,280 bytes fit no known protocol"),
+        (b"", None, 1, "ended before any ECG came: check the board"),
+    ],
+    ids=["other frames", "text for frames", "words", "garbage", "nothing"],
+)
+def test_a_stream_that_ends_at_once_is_still_diagnosed(tmp_path, monkeypatch, data, protocol, status, words):
+    (tmp_path / "capture").write_bytes(data)
+    with (tmp_path / "capture").open() as capture, pytest.raises(EcgEdgeError, match=words) as raised:
+        monkeypatch.setattr(sys, "stdin", capture)
+        Collector("-", protocol=protocol).result()
+    assert raised.value.exit_status == status
+
+
 def test_text_that_holds_no_samples_is_quoted_harmlessly(impatient):
     with Board() as board, pytest.raises(EcgEdgeError, match=r"such as 'Sensor \\x1b\[2J not found'"):
         board.write(b"Sensor \x1b[2J not found\r\n" * 3)
