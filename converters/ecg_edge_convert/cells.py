@@ -26,6 +26,8 @@ class Arithmetic(Protocol):
     def combine(self, name: str, kind: str, left: Any, right: Any) -> Any: ...
     def activate(self, name: str, activation: str, values: Any) -> Any: ...
     def split(self, values: Any, sizes: Sequence[int]) -> list[Any]: ...
+    def remember(self, keep: Any, memory: Any, added: Any, activation: str) -> tuple[Any, Any]:
+        """An LSTM's next memory, `keep * memory + added`, in any form, and the activation of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +68,8 @@ class Cell:
         admit, keep, candidate, emit = do.split(total, [self.units] * 4)
         admit, keep, emit = (do.activate("gate", self.gate_activation, gate) for gate in (admit, keep, emit))
         added = do.combine("added", "MUL", admit, do.activate("candidate", self.activation, candidate))
-        memory = do.combine("memory", "ADD", do.combine("kept", "MUL", keep, states[1]), added)
-        return [do.combine("hidden", "MUL", emit, do.activate("shown", self.activation, memory)), memory]
+        memory, shown = do.remember(keep, states[1], added, self.activation)
+        return [do.combine("hidden", "MUL", emit, shown), memory]
 
     def _gru_step(self, do: Arithmetic, projected: Any, hidden: Any) -> Any:
         parts = [2 * self.units, self.units]
@@ -93,11 +95,13 @@ class NumpyArithmetic:
     """Runs cells in float.
 
     By name, `peaks` keeps each result's largest magnitude and `moments` each dense input's second moments.
+    `memory_peaks` has an LSTM's largest memory for each of its units.
     """
 
     def __init__(self) -> None:
         self.peaks: dict[str, float] = {}
         self.moments: dict[str, np.ndarray] = {}
+        self.memory_peaks = np.zeros(1)
 
     def _note(self, name: str, values: np.ndarray) -> np.ndarray:
         self.peaks[name] = max(self.peaks.get(name, 0.0), float(np.abs(values).max()))
@@ -117,6 +121,11 @@ class NumpyArithmetic:
 
     def split(self, values: Any, sizes: Sequence[int]) -> list[Any]:
         return np.split(values, np.cumsum(sizes)[:-1], axis=-1)
+
+    def remember(self, keep: Any, memory: Any, added: Any, activation: str) -> tuple[Any, Any]:
+        memory = self._note("memory", keep * memory + added)
+        self.memory_peaks = np.maximum(self.memory_peaks, np.abs(memory).max(axis=0))
+        return memory, self.activate("shown", activation, memory)
 
     def run(self, cell: Cell, sequence: np.ndarray) -> np.ndarray:
         """(steps, batch, features) to (steps, batch, units)."""

@@ -121,5 +121,5 @@ def command(spec: Path | None, as_json: bool, verbose: bool, **options: Any) -> 
             scratch.write_bytes(content)
     click.echo(json.dumps(report.to_dict()) if as_json else "\n".join(map(printable, report.lines())))
     if content is None:
-        raise EcgEdgeError(printable(report.failure()))
+        raise EcgEdgeError(printable(report.failure(activations_fixed=bool(request.activations))))
     click.echo(f"wrote {request.output} ({len(content):,} bytes)", err=True)

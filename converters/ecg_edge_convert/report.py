@@ -39,14 +39,15 @@ class Report:
     def to_dict(self) -> dict[str, Any]:
         return {"passed": self.passed, **asdict(self)}
 
-    def failure(self) -> str:
+    def failure(self, *, activations_fixed: bool = True) -> str:
+        """Unless the user fixed the activations, the widest were tried too."""
         layers = ", ".join(name for name, _ in self.worst_layers)
         blame = f"; the layers that lose most are {layers}" if layers else ""
         remedy = {
             "int8": "calibrate on data like the check's, or use --quantize float16",
             "none": "the conversion itself is at fault, so try the other format",
         }.get(self.quantization, "use --quantize none")
-        if self.settings.get("activations") in ("8", "mixed"):
+        if activations_fixed and self.settings.get("activations") in ("8", "mixed"):
             remedy = f"try --activations 16, {remedy}"
         cause = f"label agreement is {self.parity.agreement:.2%}, under {100 * self.min_agreement:g}%"
         if not math.isfinite(self.parity.largest_error):

@@ -24,8 +24,7 @@ from ecg_edge_convert.tflite.numbers import (
 )
 
 _SINGLE_LOOP_STEPS = 32
-# A long memory grows by tiny steps that a wide range rounds away, while tanh hides its rare large values.
-_MEMORY_RANGE, _MEMORY_SHARE = 32.0, 0.4
+_MEMORY_RANGE, _MEMORY_SHARE = 32.0, 0.4  # tanh hides a memory's rare large values, so those may saturate
 _UNIT_ACTIVATIONS = {"tanh": "TANH", "sigmoid": "LOGISTIC"}
 _TIME, _BATCH, _FEATURES = range(3)
 
@@ -39,8 +38,8 @@ def _resized(tensor: Tensor, axis: int, size: int) -> Tensor:
 class _Builder:
     """A cell's Arithmetic that appends operators. Given what calibration has `seen`, it works in int16."""
 
-    def __init__(self, seen: NumpyArithmetic | None, squashes_memory: bool) -> None:
-        self.seen, self.squashes_memory = seen, squashes_memory
+    def __init__(self, seen: NumpyArithmetic | None) -> None:
+        self.seen = seen
         self.ops: list[Op] = []
 
     def emit(self, kind: str, inputs: list[Any], output: Tensor, settings: Any = None) -> Tensor:
@@ -53,10 +52,7 @@ class _Builder:
         )
 
     def result(self, name: str, shape: tuple[int, ...]) -> Tensor:
-        peak = max(self.seen.peaks[name], 1.0) if self.seen else 0.0
-        if self.squashes_memory and name in ("memory", "kept"):
-            return self.ranged(shape, min(HEADROOM * peak, max(_MEMORY_RANGE, _MEMORY_SHARE * peak)))
-        return self.ranged(shape, HEADROOM * peak)
+        return self.ranged(shape, HEADROOM * max(self.seen.peaks[name], 1.0) if self.seen else 0.0)
 
     def number(self, value: float) -> Tensor:
         if self.seen is None:
@@ -85,14 +81,34 @@ class _Builder:
         if activation == "relu":
             return self.emit("RELU", [values], self.result(name, values.shape))
         if slope := HARD_SIGMOID_SLOPES.get(activation):  # as ReLU6(6 slope x + 3) / 6
-            stretched = self.emit(
-                "MUL", [values, self.number(6 * slope)], self.ranged(values.shape, 4), options("Mul")
-            )
+            stretched = self._product(values, self.number(6 * slope), 4)
             relu6 = schema.ActivationFunctionType.RELU6
             clip = options("Add", potScaleInt16=False, fusedActivationFunction=relu6)
             clipped = self.emit("ADD", [stretched, self.number(3)], self.ranged(values.shape, 6), clip)
             return self.combine(name, "MUL", clipped, self.number(1 / 6))
         return values
+
+    def remember(self, keep: Tensor, memory: Tensor, added: Tensor, activation: str) -> tuple[Tensor, Tensor]:
+        """In int16 each unit's memory is a share of its own range.
+
+        A slow unit moves by tiny steps, which the range of the layer's largest memory would round away.
+        """
+        if self.seen is None:
+            memory = self.combine("memory", "ADD", self.combine("kept", "MUL", keep, memory), added)
+            return memory, self.activate("shown", activation, memory)
+        peaks = np.maximum(self.seen.memory_peaks, 1.0)
+        ranges = HEADROOM * peaks
+        if activation == "tanh":
+            ranges = np.minimum(ranges, np.maximum(_MEMORY_RANGE, _MEMORY_SHARE * peaks))
+        terms = [self._product(keep, memory, 1.0), self._scaled(added, 1 / ranges, 1.0)]
+        memory = self.emit("ADD", terms, terms[0].like(), options("Add", potScaleInt16=False))
+        return memory, self.activate("shown", activation, self._scaled(memory, ranges, ranges.max()))
+
+    def _product(self, left: Tensor, right: Tensor, peak: float) -> Tensor:
+        return self.emit("MUL", [left, right], self.ranged(left.shape, peak), options("Mul"))
+
+    def _scaled(self, values: Tensor, factors: np.ndarray, peak: float) -> Tensor:
+        return self._product(values, integer_constant(factors, grid(0, factors.max(), np.int16)), peak)
 
     def split(self, values: Tensor, sizes: Sequence[int], axis: int = _FEATURES) -> list[Tensor]:
         parts = [_resized(values, axis, size) for size in sizes]
@@ -130,7 +146,7 @@ class _Builder:
         if steps == stride:
             return body(self, sequence, states)
         carried = [constant([0]), sequence, self.zeros(states[0], steps, sequence), *states]
-        inner = _Builder(self.seen, self.squashes_memory)
+        inner = _Builder(self.seen)
         turn, queue, outputs, *before = inputs = [tensor.like(name="") for tensor in carried]
         head, tail = inner.split(queue, [stride, steps - stride], _TIME)
         produced, after = body(inner, head, before)
@@ -165,12 +181,11 @@ def build_loop(op: Op, source: Tensor, seen: NumpyArithmetic | None = None) -> t
         return do.scan(cell.project(do, inputs), 1, states, step)
 
     # A state must enter a step on the grid that it leaves on, which a trial step reveals.
-    squashes_memory = cell.kind == "LSTM" and cell.activation == "tanh"
-    trial = _Builder(seen, squashes_memory)
+    trial = _Builder(seen)
     blanks = [trial.result(name, (1, batch, cell.units)) for name in cell.state_names]
     _, templates = step(trial, cell.project(trial, _resized(source, _TIME, 1)), blanks)
 
-    do, size = _Builder(seen, squashes_memory), _block_steps(steps)
+    do, size = _Builder(seen), _block_steps(steps)
     padded = do.pad(source, steps + -steps % size, source.shape[_FEATURES]) if steps % size else source
     output, _ = do.scan(padded, size, [do.zeros(template, 1, source) for template in templates], block)
     if padded is not source:

@@ -71,6 +71,7 @@ def test_a_failed_gate_gives_no_file_and_names_the_layer_at_fault(fragile, to):
     assert result.report.worst_layers[0][0] == "loud"
     assert "the layers that lose most are loud" in result.report.failure()
     assert "--activations 16" in result.report.failure()
+    assert "--activations" not in result.report.failure(activations_fixed=False)
 
 
 def test_nan_in_the_output_fails_at_any_threshold(fragile):

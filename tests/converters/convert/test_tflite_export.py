@@ -163,12 +163,13 @@ def test_a_c_array_is_refused_if_tflite_micro_lacks_an_operator(network):
         convert(network("transformer").path, "model.h", quantize="none")
 
 
-def test_a_long_lstm_memory_keeps_its_small_steps_in_int8(tmp_path):
+@pytest.mark.parametrize("admit", [-4.8, -7])
+def test_a_slow_lstm_unit_keeps_its_small_steps_beside_a_large_memory_in_int8(tmp_path, admit):
     keras = import_keras()
     lstm = keras.layers.LSTM(2)
     model = keras.Sequential([keras.Input((200, 1), name="ecg"), lstm])
-    # Neither cell forgets. One grows by 1 a step, and the other by 0.004 times its input.
-    kernel, bias = np.array([[0, 0, 0, 0, 0, 0.5, 0, 0]]), np.array([9, -4.8, 12, 12, 9, 0, 9, 9])
+    # Neither cell forgets. One grows by 1 a step, and the other by 0.004 or 0.0005 times its input.
+    kernel, bias = np.array([[0, 0, 0, 0, 0, 0.5, 0, 0]]), np.array([9, admit, 12, 12, 9, 0, 9, 9])
     lstm.set_weights([kernel, np.zeros((2, 8)), bias])
     model.save(tmp_path / "model.keras")
     np.save(
@@ -176,4 +177,4 @@ def test_a_long_lstm_memory_keeps_its_small_steps_in_int8(tmp_path):
     )
     options = {"activations": "16", "calibration": [tmp_path / "rows.npy"], "min_agreement": 0}
     found = convert(tmp_path / "model.keras", tmp_path / "model.tflite", **options).run({"ecg": rows})
-    assert np.abs(found - model.predict_on_batch(rows)).max() < 0.2
+    assert np.abs(found - model.predict_on_batch(rows)).max() < 0.02
