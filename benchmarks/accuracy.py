@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from ecg_edge.atomic import atomic_path
+from ecg_edge.atomic import write_file
 from ecg_edge.bundle import pack_bundle, read_bundle, shipped_bundles
 from ecg_edge.commands.model_options import model_options
 from ecg_edge.commands.root import run_command
@@ -143,8 +143,7 @@ def store_in_bundles(rows: list[dict[str, Any]]) -> None:
             if row["model"] == name and row["value"] is not None
         }
         spec = replace(bundle.manifest.spec, scores={"test split, beats detected": figures})
-        with atomic_path(path) as scratch:
-            scratch.write_bytes(pack_bundle(replace(bundle.manifest, spec=spec), bundle.model))
+        write_file(path, pack_bundle(replace(bundle.manifest, spec=spec), bundle.model))
 
 
 def target_rows(groups: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]:
@@ -199,9 +198,8 @@ def main(
         store_in_bundles(rows)
     if output:
         result = {"split": split, "beat_source": "detected", "mapping": DEFAULT_SETTINGS.mapping}
-        with atomic_path(output) as scratch:
-            content = result | {"models": describe(models), "targets": rows, "groups": groups}
-            scratch.write_text(json.dumps(content, indent=1, allow_nan=False) + "\n")
+        content = result | {"models": describe(models), "targets": rows, "groups": groups}
+        write_file(output, json.dumps(content, indent=1, allow_nan=False) + "\n")
 
 
 if __name__ == "__main__":

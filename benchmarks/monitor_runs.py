@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ecg_edge.atomic import atomic_path
+from ecg_edge.atomic import write_file
 
 ECG_EDGE = [sys.executable, "-m", "ecg_edge"]
 
@@ -31,6 +31,5 @@ def finish(name: str, result: dict[str, Any], targets: dict[str, bool], *, store
     content = {"hardware": hardware, "python": platform.python_version(), **result, "targets_met": targets}
     print(text := json.dumps(content, indent=1))
     if store:
-        with atomic_path(Path(__file__).parent / "results" / f"{name}.json") as scratch:
-            scratch.write_text(text + "\n")
+        write_file(Path(__file__).parent / "results" / f"{name}.json", text + "\n")
     sys.exit(not all(targets.values()))

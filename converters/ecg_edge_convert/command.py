@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ecg_edge.atomic import atomic_path
+from ecg_edge.atomic import write_file
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge_convert.request import ACTIVATIONS, TARGETS, Request
 
@@ -117,8 +117,7 @@ def command(spec: Path | None, as_json: bool, verbose: bool, **options: Any) -> 
 
     report, content = convert_in_child(request, lambda line: click.echo(line, err=True), verbose=verbose)
     if content is not None:
-        with atomic_path(request.output) as scratch:
-            scratch.write_bytes(content)
+        write_file(request.output, content)
     click.echo(json.dumps(report.to_dict()) if as_json else "\n".join(map(printable, report.lines())))
     if content is None:
         raise EcgEdgeError(printable(report.failure(activations_fixed=bool(request.activations))))

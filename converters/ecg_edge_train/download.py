@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from urllib.parse import urlsplit
 
-from ecg_edge.atomic import atomic_path
+from ecg_edge.atomic import write_file
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge_train.catalogue import Database
 from ecg_edge_train.transfer import NotFoundError, fetch
@@ -120,5 +120,4 @@ def _unpack(path: Path, database: Database) -> None:
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         path.unlink()
         raise EcgEdgeError(f"{path.name} is damaged ({error}): run again to fetch it afresh") from error
-    with atomic_path(path.with_name(UNPACKED_CHECKSUMS)) as scratch:
-        scratch.write_text("".join(lines))
+    write_file(path.with_name(UNPACKED_CHECKSUMS), "".join(lines))
