@@ -29,7 +29,7 @@ class Penalty:
     def __call__(self, model: Any) -> Any:
         raise NotImplementedError
 
-    def prepare(self, model: Any, epoch: int, rng: np.random.Generator) -> None:
+    def prepare(self, model: Any, epoch: int) -> None:
         """Called before each epoch."""
 
 
@@ -77,7 +77,7 @@ def fit(
         started, rng = time.monotonic(), np.random.default_rng([job.seed, epoch])
         reseed_layers(model, rng)
         if penalty:
-            penalty.prepare(model, epoch, rng)
+            penalty.prepare(model, epoch)
         batches = _batches(draw(rng), rng.permutation(count)[: steps * batch_size].reshape(steps, -1))
         history = model.fit(batches, shuffle=False, verbose=0, callbacks=[_Ticker(epoch, epochs, steps)])
         line = f"epoch {epoch + 1}/{epochs}: loss {history.history['loss'][-1]:.4f}"

@@ -90,7 +90,7 @@ class TreePenalty(Penalty):
     def __call__(self, model: Any) -> Any:
         return self._strength * self.surrogate(flattened(model))
 
-    def prepare(self, model: Any, epoch: int, rng: np.random.Generator) -> None:
+    def prepare(self, model: Any, epoch: int) -> None:
         own, mimic = flattened(model).numpy(), Mimic.of(model, self._sequences)
         weights, lengths = [own], [mimic.path_length]
         for variant in self._variants(model, own, mimic):
