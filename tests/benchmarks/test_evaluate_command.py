@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import wfdb
 
+import in_process
 from ecg_edge import Analyzer
 from ecg_edge.bundle.archive import pack_bundle, read_bundle
 from ecg_edge.bundle.shipped import find_bundle
-from ecg_edge.commands.root import main
 from ecg_edge.events import RhythmEvent
 from ecg_edge.synthetic import Stretch, generate
 from ecg_edge_bench import evaluation
@@ -52,9 +52,8 @@ def run(capsys, monkeypatch, data):
     monkeypatch.setenv("ECG_EDGE_DATA", str(data))
 
     def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main(["evaluate", *map(str, arguments)])
-        return stop.value.code, *capsys.readouterr()
+        status, output = in_process.run(capsys, "evaluate", *arguments)
+        return status, *output
 
     return run
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecg_edge.commands.root import main
+import in_process
 from ecg_edge_train import transfer
 from ecg_edge_train.catalogue import DATABASES, identify
 from ecg_edge_train.verification import parse_checksums, verify
@@ -68,9 +68,8 @@ def publish(server, project, files, *, checksums=True):
 @pytest.fixture
 def run(capsys):
     def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main(["data", *arguments])
-        return stop.value.code, *capsys.readouterr()
+        status, output = in_process.run(capsys, "data", *arguments)
+        return status, *output
 
     return run
 

@@ -3,17 +3,16 @@ from dataclasses import replace
 
 import pytest
 
+import in_process
 from ecg_edge.bundle import shipped_bundles
-from ecg_edge.commands.root import main
 from tiny_bundles import SPEC, write_bundle
 
 
 @pytest.fixture
 def models(capsys):
     def run(*arguments):
-        with pytest.raises(SystemExit) as ending:
-            main(["models", *map(str, arguments)])
-        return ending.value.code, *capsys.readouterr()
+        status, output = in_process.run(capsys, "models", *arguments)
+        return status, *output
 
     return run
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ecg_edge.commands.root import main
+import in_process
 from ecg_edge_convert.request import Request
 
 OWN_MODEL_PAGE = Path(__file__).parents[3] / "docs" / "own-model.md"
@@ -20,9 +20,8 @@ def ecg_edge_convert(capfd, tmp_path, monkeypatch):
 
     def run(*arguments):
         capfd.readouterr()
-        with pytest.raises(SystemExit) as ending:
-            main(["convert", *map(str, arguments)])
-        return ending.value.code, *capfd.readouterr()
+        status, output = in_process.run(capfd, "convert", *arguments)
+        return status, *output
 
     return run
 

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 import wfdb
 
+import in_process
 from ecg_edge import Analyzer
-from ecg_edge.commands.root import main
 from ecg_edge.synthetic import Stretch, generate
 
 COUNTS = np.round(512 + 200 * generate([Stretch("sinus", 40, 75, "NNNNV")], sampling_rate=250).samples)
@@ -35,9 +35,8 @@ def inputs(tmp_path, monkeypatch):
 @pytest.fixture
 def analyze(capfd):
     def run(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main(["analyze", *arguments])
-        return stop.value.code, *capfd.readouterr()
+        status, output = in_process.run(capfd, "analyze", *arguments)
+        return status, *output
 
     return run
 
