@@ -6,7 +6,7 @@ stream of bytes, so the source puts each notification's length before it.
 
 import struct
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,24 @@ _RESTART_GAP_SECONDS = 0.1  # a restart's length is unknown here; the host's clo
 def delimit(notification: bytes) -> bytes:
     """A notification as it goes into a `WearableDecoder`."""
     return struct.pack("<H", len(notification)) + notification
+
+
+class _Placement(NamedTuple):
+    """Where a packet was put. Positions count nominal sampling intervals from the stream's start."""
+
+    stamp: int
+    stamp_position: float
+    stated_end: float
+    """The position of its last sample according to the stamp."""
+    end: float
+    """The position that its last sample was given."""
+    spacing: float
+
+    def end_after_gap(self, stated_end: float) -> float:
+        """Where a later packet would have ended had nothing been lost, so that a gap shifts no samples."""
+        if self.end.is_integer():  # the device keeps its nominal rate, and its samples pass unchanged
+            return float(round(stated_end))
+        return stated_end + self.end - self.stated_end
 
 
 class WearableDecoder(Decoder):
@@ -57,9 +75,7 @@ class WearableDecoder(Decoder):
         """Why the device would not start, with the remedy."""
         self._buffer = b""
         self._resampler = Resampler(rounds=True)
-        self._stamp: int | None = None
-        self._stamp_position = 0.0  # where the last stamp lies, in sampling intervals from the start
-        self._end = -1.0  # where the last sample was put
+        self._previous: _Placement | None = None
 
     def take(self, notification: bytes) -> bool:
         """Pass any samples to `add_packet`, and return whether the notification was understood."""
@@ -67,8 +83,7 @@ class WearableDecoder(Decoder):
 
     def continue_from(self, earlier: Decoder) -> None:
         if isinstance(earlier, WearableDecoder):
-            self._resampler, self._stamp = earlier._resampler, earlier._stamp
-            self._stamp_position, self._end = earlier._stamp_position, earlier._end
+            self._resampler, self._previous = earlier._resampler, earlier._previous
 
     def decode(self, data: bytes, *, final: bool) -> None:
         buffer, at = self._buffer + data, 0
@@ -79,31 +94,36 @@ class WearableDecoder(Decoder):
         self._buffer = buffer[at:]
 
     def add_packet(self, stamp: int, samples: Floats) -> None:
-        rate, count = self.sampling_rate, len(samples)
+        """Put the packet where its stamp says, give or take the tolerance, and emit it on the grid."""
+        count, tolerance = len(samples), _STAMP_TOLERANCE_SECONDS * self.sampling_rate
         after_stamp = 0 if self.stamps_last_sample else count - 1
-        unbroken_end = self._end + count
-        if self._stamp is None:
-            stated_end = unbroken_end
+        previous = self._previous or _Placement(stamp, count - 1 - after_stamp, -1.0, -1.0, 1.0)
+        unbroken_end = previous.end + count
+        if (elapsed := self._seconds_between(previous.stamp, stamp)) is None:
+            self.restarts += 1
+            stated_end = unbroken_end + max(count, round(_RESTART_GAP_SECONDS * self.sampling_rate))
         else:
-            half = 1 << self.stamp_bits - 1
-            seconds = ((stamp - self._stamp + half) % (2 * half) - half) / self.ticks_per_second
-            stated_end = self._stamp_position + seconds * rate + after_stamp
-            if not -_MAX_REPEAT_SECONDS < seconds < _MAX_LOSS_SECONDS:
-                self.restarts += 1
-                stated_end = unbroken_end + max(count, round(_RESTART_GAP_SECONDS * rate))
-        excess = stated_end - unbroken_end
-        tolerance = _STAMP_TOLERANCE_SECONDS * rate
-        if excess < -max(count / 2, tolerance):  # its time has been covered already
+            stated_end = previous.stamp_position + elapsed * self.sampling_rate + after_stamp
+        excess, margin = stated_end - unbroken_end, max(count / 2, tolerance)
+        if excess < -margin:  # a repeat: its time has been covered already
             return
-        if follows_gap := excess > max(count / 2, tolerance):
-            positions = round(stated_end) - np.arange(count - 1.0, -1, -1)
+        if follows_gap := excess > margin:
+            end = previous.end_after_gap(stated_end)
+            spacing = min(previous.spacing, (end - previous.end) / count)  # packets must not overlap
         else:
-            end = unbroken_end + excess - min(tolerance, max(-tolerance, excess))
-            positions = np.linspace(self._end, end, count + 1)[1:]
-        self._stamp, self._stamp_position, self._end = stamp, stated_end - after_stamp, positions[-1]
+            end = min(max(unbroken_end, stated_end - tolerance), stated_end + tolerance)
+            spacing = (end - previous.end) / count
+        self._previous = _Placement(stamp, stated_end - after_stamp, stated_end, end, spacing)
+        positions = end - spacing * np.arange(count - 1, -1, -1)
         block = self._resampler.add(positions, samples, np.zeros(count, bool), follows_gap=follows_gap)
         self.lose(block.lost)
         self.emit(block.samples)
+
+    def _seconds_between(self, earlier: int, later: int) -> float | None:
+        """The time between two stamps of a clock that wraps, or None if only a restart explains them."""
+        half = 1 << (self.stamp_bits - 1)
+        seconds = ((later - earlier + half) % (2 * half) - half) / self.ticks_per_second
+        return seconds if -_MAX_REPEAT_SECONDS < seconds < _MAX_LOSS_SECONDS else None
 
 
 class PolarDecoder(WearableDecoder):
