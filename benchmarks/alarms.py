@@ -23,10 +23,10 @@ from ecg_edge.events import AlarmEvent
 from ecg_edge.synthetic import Stretch, generate
 from ecg_edge.writers.atomic import write_file
 from ecg_edge_bench.scoring.alarm_scores import ALARM_SECONDS, ANSWERS, EARLIEST_SECONDS
+from ecg_edge_train.augmentation.source import FOLDS
 from ecg_edge_train.databases.annotated import read_annotations
 from ecg_edge_train.databases.diagnoses import read_alarms
 from ecg_edge_train.databases.splits import fold_of, list_records, split_of
-from ecg_edge_train.source import FOLDS
 
 RESULTS = Path(__file__).parent / "results" / "alarms.json"
 

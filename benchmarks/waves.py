@@ -37,13 +37,13 @@ from ecg_edge_bench.scoring.wave_scores import (
     pool_records,
     score_waves,
 )
+from ecg_edge_train.augmentation.source import FOLDS, Source
 from ecg_edge_train.databases.diagnoses import diagnoses_of
 from ecg_edge_train.databases.splits import list_records
 from ecg_edge_train.databases.wave_marks import leads_of, marked_leads, read_marks
 from ecg_edge_train.examples import Examples, join
 from ecg_edge_train.job import Job
 from ecg_edge_train.recipes import waves as recipe
-from ecg_edge_train.source import FOLDS, Source
 
 RESULTS = Path(__file__).parent / "results" / "waves.json"
 FEATURE = recipe.SPEC.inputs[0].name

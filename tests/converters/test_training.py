@@ -10,12 +10,12 @@ from ecg_edge.synthetic import Stretch, generate
 from ecg_edge_train import fitting
 from ecg_edge_train.augmentation import ectopy, rhythms
 from ecg_edge_train.augmentation.scenes import DATABASES, detection_labels
+from ecg_edge_train.augmentation.source import FOLDS, Source
 from ecg_edge_train.commands.train_files import open_checkpoint
 from ecg_edge_train.databases.annotated import Annotations, nearest
 from ecg_edge_train.databases.splits import DS1, DS2, list_records, split_of
 from ecg_edge_train.examples import label_examples
 from ecg_edge_train.job import Job
-from ecg_edge_train.source import FOLDS, Source
 from in_process import run
 
 OPTIONS = {"epochs": 3, "batch_size": 32, "learning_rate": 0.02, "weight_decay": 0.01}

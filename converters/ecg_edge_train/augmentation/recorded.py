@@ -14,9 +14,9 @@ from scipy.signal import detrend
 
 from ecg_edge import detect_beats
 from ecg_edge_train.augmentation.augmenter import Samples, qrs_height
+from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.databases.annotated import Annotations, Times, read_annotations, read_leads
 from ecg_edge_train.databases.diagnoses import diagnoses_of, read_alarms
-from ecg_edge_train.source import Source
 
 ANY_BEAT = "N|S|V|F|Q|artifact"
 ANY_RHYTHM = "?"

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from ecg_edge_train.augmentation import ectopy, recorded, rhythms
 from ecg_edge_train.augmentation.recorded import Holter, Scene
+from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.databases.annotated import Annotations, Times, count_between, nearest, read_annotations
 from ecg_edge_train.databases.beat_classes import MATCH_WINDOW
 from ecg_edge_train.job import progress
-from ecg_edge_train.source import Source
 
 DATABASES = (
     *("mitdb", "svdb", "nsrdb", "cinc2017", "chapman", "ptbxl"),

@@ -12,9 +12,9 @@ import numpy as np
 from ecg_edge.features import extract_timed
 from ecg_edge_train.augmentation.recorded import ANY_BEAT, Scene
 from ecg_edge_train.augmentation.scenes import DATABASES, detection_labels, scenes
+from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.examples import Examples, label_examples
 from ecg_edge_train.recipes.default import DefaultRecipe, default_spec
-from ecg_edge_train.source import Source
 
 SPEC = default_spec("beat", ("N", "S", "V", "F", "Q", "artifact"), 120, "beat_templates", "beat_context")
 

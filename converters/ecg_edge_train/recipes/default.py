@@ -12,11 +12,11 @@ from ecg_edge.errors import InputError
 from ecg_edge.features import look_ahead
 from ecg_edge.features.catalogue import FEATURES
 from ecg_edge.model_spec import InputSpec, ModelSpec
+from ecg_edge_train.augmentation.source import FOLDS, Source
 from ecg_edge_train.databases.credits import credit
 from ecg_edge_train.databases.splits import Split
 from ecg_edge_train.examples import Examples, Inputs, join
 from ecg_edge_train.job import Job, Trained
-from ecg_edge_train.source import FOLDS, Source
 
 _CALIBRATION_EXAMPLES = 2000
 _CHECK_EXAMPLES = 8000

@@ -15,10 +15,10 @@ from ecg_edge.features.scanner import Scanner
 from ecg_edge.model_spec import REVIEW_AFTER, REVIEW_BEFORE, REVIEWED
 from ecg_edge_train.augmentation.recorded import ANY_BEAT, ANY_RHYTHM, Scene
 from ecg_edge_train.augmentation.scenes import DATABASES, detection_labels, scenes
+from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.databases.annotated import Times
 from ecg_edge_train.examples import Examples, allowed_classes
 from ecg_edge_train.recipes.default import DefaultRecipe, default_spec
-from ecg_edge_train.source import Source
 
 SPEC = default_spec("review", CLASSES["review"], 120, "beat_run", "beat_shapes")
 

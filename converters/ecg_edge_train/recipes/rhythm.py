@@ -14,11 +14,11 @@ from ecg_edge.features import extract_timed
 from ecg_edge.features.built_in import RHYTHM_SECONDS
 from ecg_edge_train.augmentation.recorded import ANY_RHYTHM, Scene
 from ecg_edge_train.augmentation.scenes import DATABASES, scenes
+from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.databases.annotated import Times, count_between
 from ecg_edge_train.examples import Examples, label_examples
 from ecg_edge_train.job import progress
 from ecg_edge_train.recipes.default import DefaultRecipe, default_spec
-from ecg_edge_train.source import Source
 
 SPEC = default_spec(
     "rhythm", ("SINUS", "AF", "OTHER", "UNREADABLE"), 120, "beat_sequence", "mean_beat", "rhythm_statistics"

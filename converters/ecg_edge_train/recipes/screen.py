@@ -19,6 +19,7 @@ from ecg_edge.rates import CORE_RATE
 from ecg_edge_train.augmentation import ectopy, emergencies, rhythms
 from ecg_edge_train.augmentation.augmenter import Samples, qrs_height
 from ecg_edge_train.augmentation.emergencies import Excerpt
+from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.databases.alarm_spans import SPANS
 from ecg_edge_train.databases.annotated import (
     Annotations,
@@ -33,7 +34,6 @@ from ecg_edge_train.databases.diagnoses import read_alarms
 from ecg_edge_train.examples import Examples, Inputs, label_examples
 from ecg_edge_train.job import progress
 from ecg_edge_train.recipes.default import DefaultRecipe, default_spec
-from ecg_edge_train.source import Source
 
 SPEC = default_spec(
     "screen",

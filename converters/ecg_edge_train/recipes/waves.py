@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from ecg_edge.features.wave_inputs import PARTS, STEP_SECONDS, all_beat_inputs
 from ecg_edge_train.augmentation.augmenter import Samples
+from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.augmentation.wave_shapes import (
     QRS_OFFSET,
     QRS_ONSET,
@@ -32,7 +33,6 @@ from ecg_edge_train.databases.wave_marks import leads_of, marked_leads
 from ecg_edge_train.examples import Examples
 from ecg_edge_train.job import Job, Trained
 from ecg_edge_train.recipes.default import DefaultRecipe, default_spec
-from ecg_edge_train.source import Source
 
 SPEC = default_spec("waves", PARTS, 180, "beat_and_average")
 DATABASES = ("ludb", "chapman", "ptbxl", "cinc2017")
