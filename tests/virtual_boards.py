@@ -168,9 +168,9 @@ def events_so_far(path, kind):
     return []
 
 
-def record_233(data_dir, rate):
+def mitdb_record(data_dir, name, rate):
     """Millivolts, as a device at `rate` would sample them."""
-    samples = np.concatenate(list(read(data_dir / "mitdb" / "233").blocks()))
+    samples = np.concatenate(list(read(data_dir / "mitdb" / name).blocks()))
     return np.concatenate(
         [piece for piece, _ in resampled([(samples, np.zeros(len(samples), bool))], 360, rate)]
     )

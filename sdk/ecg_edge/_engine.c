@@ -172,8 +172,9 @@ static void substitute_block(void *context, ecg_output *output) {
         output->beat_count = (int)ecg_min64(beats_size / (Py_ssize_t)sizeof row, ECG_QRS_MAX_BEATS);
         for (int i = 0; i < output->beat_count; i++) {
             memcpy(row, beats + i * sizeof row, sizeof row);
-            output->beats[i] = (ecg_beat){row[0],          (int32_t)row[2], (int32_t)row[3],
-                                          (int32_t)row[4], (int32_t)row[5], (int32_t)row[6]};
+            output->beats[i] = (ecg_beat){
+                row[0], (int32_t)row[2], (int32_t)row[3], (int32_t)row[4], (int32_t)row[5], (int32_t)row[6],
+                0};
         }
     }
     Py_XDECREF(result);

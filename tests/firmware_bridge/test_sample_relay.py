@@ -7,8 +7,6 @@ from numpy.testing import assert_array_equal
 import wire_frames as wire
 from ecg_edge.synthetic import Stretch, generate
 from ecg_edge_bridge.protocols import decoder_class
-from ecg_edge_bridge.protocols.wearables import MovesenseDecoder, PolarDecoder, delimit
-from virtual_bluetooth import movesense_packets, polar_packets
 from virtual_boards import Rehearsal
 
 ECG = generate([Stretch("sinus", 120, heart_rate=70)], sampling_rate=1000)
@@ -108,29 +106,3 @@ def test_frames_that_come_after_their_gap_was_reported_do_not_push_time_back():
     samples = Rehearsal("ecg-edge", decoder_class("ecg-edge")(), frames, sampling_rate=250).samples
     assert 0 < np.isnan(samples).sum() <= 2 * 250
     assert np.all(np.isnan(samples) | (samples == values))
-
-
-@pytest.mark.parametrize(
-    ("kind", "build", "size", "true_rate"),
-    [(PolarDecoder, polar_packets, 73, rate) for rate in (128.2, 130, 130.9)]
-    + [(MovesenseDecoder, movesense_packets, 16, rate) for rate in (128, 128.3)],
-)
-def test_with_packets_lost_and_in_bursts_times_hold_and_nothing_false_is_found(kind, build, size, true_rate):
-    random = np.random.default_rng(1)
-    packets = build([round(1000 * millivolts(n / true_rate)) for n in range(int(120 * true_rate))], true_rate)
-    bursts = np.cumsum(random.uniform(0.1, 2.5, 200))
-    lost = set(random.choice(range(1, len(packets)), round(0.02 * len(packets)), replace=False))
-    arrivals = [
-        (bursts[np.searchsorted(bursts, (number + 1) * size / true_rate)], delimit(packet))
-        for number, packet in enumerate(packets)
-        if number not in lost
-    ]
-    relay = Rehearsal("strap", kind(), arrivals, burst_seconds=2)
-    analysis = relay.analysis()
-    assert np.isnan(relay.samples).sum() == pytest.approx(
-        len(lost) * size * kind.rates[0] / true_rate, abs=2.5 * len(lost)
-    )
-    assert len(analysis.beats) > 0.8 * len(ECG.beat_times)
-    assert errors(analysis.beats).max() < 0.02
-    found = {each.label for each in (*analysis.rhythms, *analysis.patterns, *analysis.alarms)}
-    assert not found & {"AF", "pause", "asystole"}

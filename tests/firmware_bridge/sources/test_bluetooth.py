@@ -21,7 +21,7 @@ from virtual_bluetooth import (
     polar_packets,
     private_bluez,
 )
-from virtual_boards import Collector, events_in, record_233, wait_until
+from virtual_boards import Collector, events_in, mitdb_record, wait_until
 
 MINE, NEIGHBOURS = "A0:9E:1A:00:00:01", "A0:9E:1A:00:00:02"
 VALUES = [value - 512 for value in wire.wave(73 * 16)]
@@ -40,7 +40,7 @@ def bluez(tmp_path_factory, monkeypatch, system_tool):
 @pytest.mark.parametrize("kind", ["polar", "movesense", "uart"])
 def test_record_233_gives_the_same_beats_as_analyze(bluez, data_dir, tmp_path, capfd, kind):
     rate, per_millivolt = {"polar": (130, 1000), "movesense": (128, 2621.44), "uart": (360, 1000)}[kind]
-    millivolts = record_233(data_dir, rate)
+    millivolts = mitdb_record(data_dir, "233", rate)
     counts = (millivolts[: len(millivolts) // len(VALUES) * len(VALUES)] * per_millivolt).round()
     if kind == "uart":
         encoder = decoder_class("ecg-edge").encoder(rate)

@@ -164,8 +164,9 @@ static void accept(ecg_qrs *state, const ecg_peak *peak, found_beats *found) {
     if (state->last.height > 0) {
         remember(&state->intervals, ecg_min(since_last(state, peak->tick), LEARNING));
     }
+    int32_t middle = (int32_t)(peak->tick - tick);
     found->beats[found->count++] =
-        (ecg_beat){tick, peak->height, peak->slope, peak->valley, beat_level(state), state->noise};
+        (ecg_beat){tick, peak->height, peak->slope, peak->valley, beat_level(state), state->noise, middle};
     /* Capped, so that one spike cannot raise the threshold over the beats that follow it. */
     remember(&state->heights, ecg_min(peak->height, 2 * beat_level(state)));
     state->sharpness += ecg_saturate(sharpness(peak) - state->sharpness, state->sharpness / 4) / 8;

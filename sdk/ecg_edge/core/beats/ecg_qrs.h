@@ -26,6 +26,7 @@ typedef struct {
     int64_t tick;                  /* of the R peak */
     int32_t height, slope, valley; /* of its ecg_peak */
     int32_t level, noise;          /* the detector's running heights of beats and of other peaks */
+    int32_t middle;                /* of the complex, in ticks after the R peak */
 } ecg_beat;
 
 typedef struct {

@@ -13,6 +13,8 @@
     (25 * ECG_RATE) /* of signal after the last detection that an overdue review labels */
 #define PAUSE_TICKS (ECG_PAUSE_MS * ECG_RATE / 1000 + 1)
 #define BREAK_EDGE ECG_SECONDS(0.06)      /* half a QRS complex: the step at a break's edge is not a beat */
+#define MARK_MARGIN ECG_SECONDS(0.03)     /* by which the samples that place a mark reach past BREAK_EDGE */
+#define WAVE_REACH ECG_SECONDS(0.25)      /* physiology: from a QRS complex's edge to its P or T wave */
 #define SHORTEST_STRETCH ECG_SECONDS(1.5) /* less has too little context to tell a beat from a bump */
 
 static int64_t whole_blocks(int64_t ticks) { return (ticks + ECG_BLOCK - 1) / ECG_BLOCK * ECG_BLOCK; }
@@ -56,6 +58,16 @@ static bool find_epoch(const ecg_scanner *scanner, ecg_time time, int32_t *epoch
     }
     *epoch = (int32_t)((begun + scanner->stretch_count) & INT32_MAX);
     return is_clear;
+}
+
+/* Whether a detection in `epoch` is only what a break has left of a beat: part of its QRS complex, which
+ * gets the wrong mark, or its P or T wave, which no longer has a taller peak beside it. */
+static bool is_remnant(const ecg_scanner *scanner, const ecg_beat *beat, int32_t epoch) {
+    ecg_time middle = time_of(scanner, beat->tick + beat->middle);
+    ecg_time reach = beat->height < beat->level / 2 ? WAVE_REACH : MARK_MARGIN;
+    int32_t before, after;
+    return !find_epoch(scanner, middle - reach, &before) || !find_epoch(scanner, middle + reach, &after) ||
+           before != epoch || after != epoch;
 }
 
 static void tell_first_change(ecg_scanner *scanner) {
@@ -264,7 +276,8 @@ static void take_block(ecg_scanner *scanner) {
         ecg_fact fact =
             fact_at(scanner, ECG_DETECTION_FACT, output->beats[i].tick, scanner->history.detected);
         int32_t epoch;
-        if (!find_epoch(scanner, fact.time, &epoch)) continue;
+        if (!find_epoch(scanner, fact.time, &epoch) || is_remnant(scanner, &output->beats[i], epoch))
+            continue;
         if (!scanner->asks_nothing) ecg_history_add(&scanner->history, &output->beats[i], now, epoch);
         tell(scanner, &fact);
     }
