@@ -33,6 +33,7 @@ GCC_FLAGS = [
     "-fno-wrapv",
     "-ffp-contract=off",
     "-fno-trapping-math",
+    "-fno-math-errno",  # so that a square root is one instruction
     "-fvisibility=hidden",
 ]
 MSVC_FLAGS = ["/std:c11", "/fp:precise", "/utf-8"]

@@ -22,6 +22,9 @@
 #if !defined(ECG_PORTABLE) && defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define ECG_AVX2 1
 #define ECG_VECTORISED __attribute__((target_clones("avx2", "default"), flatten))
+#define ECG_FOR_AVX2 __attribute__((target("avx2"))) /* such a function may be called only if ECG_HAS_AVX2 \
+                                                      */
+#define ECG_HAS_AVX2 __builtin_cpu_supports("avx2")
 #else
 #define ECG_VECTORISED
 #endif
@@ -29,11 +32,14 @@
 #define ECG_NEON 1
 #endif
 
-/* GCC unrolls a short loop before it tries to vectorise it, and then no longer can. */
+/* GCC unrolls a short loop before it tries to vectorise it, and then no longer can. ECG_KEEP_LOOP prevents
+ * that. ECG_UNROLL_LOOP does the opposite, so that the loop around this one can be vectorised. */
 #if defined(__GNUC__) && __GNUC__ >= 8 && !defined(__clang__)
 #define ECG_KEEP_LOOP _Pragma("GCC unroll 3")
+#define ECG_UNROLL_LOOP _Pragma("GCC unroll 32")
 #else
 #define ECG_KEEP_LOOP
+#define ECG_UNROLL_LOOP
 #endif
 
 static inline int32_t ecg_min(int32_t a, int32_t b) { return a < b ? a : b; }
@@ -46,16 +52,22 @@ static inline int64_t ecg_round_shift(int64_t a, int bits) {
     return (a + ((int64_t)1 << (bits - 1))) >> bits;
 }
 
+/* The position of the highest set bit; `a` must not be zero. */
+static inline int ecg_highest_bit(uint64_t a) {
+#if defined(__GNUC__)
+    return 63 - __builtin_clzll(a);
+#else
+    int position = 0;
+    for (int bits = 32; bits > 0; bits /= 2) position += a >> (position + bits) ? bits : 0;
+    return position;
+#endif
+}
+
 /* log2(a) in Q8, within 0.01; 0 for a below 1. */
 static inline int32_t ecg_log2(int32_t a) {
     uint32_t mantissa = (uint32_t)ecg_max(a, 1);
-    int32_t exponent = 31;
-    for (int bits = 16; bits > 0; bits /= 2) {
-        int shift = (mantissa >> (32 - bits)) == 0 ? bits : 0;
-        mantissa <<= shift;
-        exponent -= shift;
-    }
-    int32_t fraction = (int32_t)((mantissa >> 23) & 255);
+    int32_t exponent = ecg_highest_bit(mantissa);
+    int32_t fraction = (int32_t)((mantissa << (31 - exponent) >> 23) & 255);
     return exponent * 256 + fraction + ((fraction * (256 - fraction) * 89) >> 16);
 }
 

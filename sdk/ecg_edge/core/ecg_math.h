@@ -10,11 +10,32 @@
 
 #define ECG_COUNT(array) ((int)(sizeof(array) / sizeof *(array)))
 
+/* Marks a function whose result depends only on its arguments, so that needless calls are dropped. */
+#if defined(__GNUC__)
+#define ECG_PURE __attribute__((const))
+#else
+#define ECG_PURE
+#endif
+
 static inline int64_t ecg_min64(int64_t a, int64_t b) { return a < b ? a : b; }
 static inline int64_t ecg_max64(int64_t a, int64_t b) { return a > b ? a : b; }
 
 /* a / b to the nearest integer, halves to the even one, for a positive b. */
-int64_t ecg_divide(int64_t a, int64_t b);
+static inline int64_t ecg_divide(int64_t a, int64_t b) {
+    int64_t quotient = a / b, rest = a - quotient * b;
+    if (rest < 0) quotient--, rest += b;
+    return quotient + (2 * rest > b || (2 * rest == b && quotient % 2 != 0));
+}
+
+/* a / b, in a form that vector units can work out. They divide only floats, but doubles are exact for this.
+ */
+static inline int32_t ecg_quotient(int32_t a, int32_t b) {
+#ifdef ECG_DESKTOP
+    return (int32_t)((double)a / b);
+#else
+    return a / b;
+#endif
+}
 
 /* Time since the first sample. The unit divides a tick, a millisecond, and a sample at the common rates. */
 typedef int64_t ecg_time;
@@ -58,8 +79,11 @@ static inline ecg_q16 ecg_line(ecg_q16 a, ecg_q16 gain, ecg_q16 offset) {
 /* a / (1 + |a|): fine near zero and coarse far from it. What is unknown becomes zero. */
 static inline ecg_q16 ecg_squash(ecg_q16 a) {
     int32_t size = ECG_ONE + ecg_min(ecg_abs(ecg_or(a, 0)), 1 << 30);
-#ifdef ECG_DESKTOP /* the same quotient exactly, by the only division that vector units have */
-    ecg_q16 squashed = ECG_ONE - 1 - (ecg_q16)((double)UINT32_MAX / size);
+#ifdef ECG_DESKTOP
+    /* Vector units divide only floats. With a dividend just over 2^32 the quotient is right or one too large,
+     * and in the second case its product with the divisor wraps round to a small number. */
+    uint32_t quotient = (uint32_t)(int32_t)(4294971392.0f / (float)size);
+    ecg_q16 squashed = ECG_ONE - (ecg_q16)(quotient + (quotient * (uint32_t)size >> 31));
 #else
     ecg_q16 squashed = ECG_ONE - 1 - (ecg_q16)(UINT32_MAX / (uint32_t)size);
 #endif
@@ -67,7 +91,7 @@ static inline ecg_q16 ecg_squash(ecg_q16 a) {
 }
 
 /* log2 in Q24, within 10^-6; 0 for a below 1. */
-int32_t ecg_fine_log2(int64_t a);
+ECG_PURE int32_t ecg_fine_log2(int64_t a);
 
 /* log2 of a whole number, of a fraction, and of a number of ticks as seconds (unknown for none). */
 static inline ecg_q16 ecg_log(int64_t a) { return (ecg_fine_log2(a) + 128) >> 8; }
@@ -80,19 +104,23 @@ static inline ecg_q16 ecg_log_seconds(int64_t ticks) {
 int64_t ecg_power_of_2(ecg_q16 exponent);
 
 /* The square root, rounded down. */
-uint32_t ecg_root(uint64_t a);
+ECG_PURE uint32_t ecg_root(uint64_t a);
 
-/* The known values among some, in rising order. */
-#define ECG_MOST_RANKED 112
+/* The known values among some, in rising order, for ecg_quantile. Equal values share the first of their
+ * places and leave the others ECG_UNKNOWN. */
+#define ECG_MOST_RANKED 112 /* a multiple of 16 */
 typedef struct {
-    int32_t count, values[ECG_MOST_RANKED];
+    int32_t first, count, values[ECG_MOST_RANKED];
 } ecg_ranking;
 
 void ecg_rank(ecg_ranking *ranking, const int32_t *values, int count);
 
 /* The nearest-rank quantile, or `otherwise` if no value was known. */
 static inline int32_t ecg_quantile(const ecg_ranking *ranking, int percent, int32_t otherwise) {
-    return ranking->count ? ranking->values[(percent * (ranking->count - 1) + 50) / 100] : otherwise;
+    if (ranking->count == 0) return otherwise;
+    const int32_t *value = ranking->values + ranking->first + (percent * (ranking->count - 1) + 50) / 100;
+    while (!ecg_known(*value)) value--;
+    return *value;
 }
 
 #endif

@@ -1,45 +1,114 @@
 #include "ecg_features.h"
 
-#include <string.h>
+#if defined(ECG_AVX2)
+#include <immintrin.h>
 
-ECG_VECTORISED
-void ecg_put(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count) {
-    if (tensor->values) {
-        memcpy(tensor->values + first, values, (size_t)count * sizeof *values);
+/* ecg_squash of eight values. An unknown one becomes zero because its sign is taken to be zero. */
+ECG_FOR_AVX2 static inline __m256i squash_avx2(__m256i values) {
+    const __m256i one = _mm256_set1_epi32(ECG_ONE);
+    values = _mm256_andnot_si256(_mm256_cmpeq_epi32(values, _mm256_set1_epi32(ECG_UNKNOWN)), values);
+    __m256i size =
+        _mm256_add_epi32(_mm256_min_epi32(_mm256_abs_epi32(values), _mm256_set1_epi32(1 << 30)), one);
+    __m256i quotient =
+        _mm256_cvttps_epi32(_mm256_div_ps(_mm256_set1_ps(4294971392.0f), _mm256_cvtepi32_ps(size)));
+    quotient = _mm256_add_epi32(quotient, _mm256_srli_epi32(_mm256_mullo_epi32(quotient, size), 31));
+    return _mm256_sign_epi32(_mm256_sub_epi32(one, quotient), values);
+}
+
+/* Takes 8 values or more. Where they do not make whole vectors, the last goes back over some. */
+ECG_FOR_AVX2 static inline void quantise_avx2(const ecg_tensor *tensor, const ecg_q16 *values, int32_t count,
+                                              bool squashes, int8_t *counts) {
+    const __m256i high = _mm256_set1_epi32(tensor->limit), low = _mm256_set1_epi32(-tensor->limit);
+    const __m256i multiplier = _mm256_set1_epi32(tensor->multiplier);
+    const __m256i offset = _mm256_set1_epi32(tensor->zero_point * (1 << 22) + (1 << 21));
+    for (int32_t next = 0; next < count; next += 8) {
+        int32_t first = ecg_min(next, count - 8);
+        __m256i eight = _mm256_loadu_si256((const __m256i *)(values + first));
+        eight = _mm256_max_epi32(_mm256_min_epi32(squashes ? squash_avx2(eight) : eight, high), low);
+        eight = _mm256_srai_epi32(_mm256_add_epi32(_mm256_mullo_epi32(eight, multiplier), offset), 22);
+        __m128i halves = _mm_packs_epi32(_mm256_castsi256_si128(eight), _mm256_extracti128_si256(eight, 1));
+        _mm_storel_epi64((__m128i *)(counts + first), _mm_packs_epi16(halves, halves));
+    }
+}
+#endif
+
+static inline void quantise(const ecg_tensor *tensor, const ecg_q16 *values, int32_t count, bool squashes,
+                            int8_t *counts) {
+#if defined(ECG_AVX2)
+    if (count >= 8 && ECG_HAS_AVX2) {
+        quantise_avx2(tensor, values, count, squashes, counts);
         return;
     }
+#endif
     const int32_t multiplier = tensor->multiplier, limit = tensor->limit, zero_point = tensor->zero_point;
-    int8_t *counts = tensor->counts + first;
     for (int32_t i = 0; i < count; i++) {
-        int32_t steps = (ecg_saturate(values[i], limit) * multiplier + (1 << 21)) >> 22;
+        ecg_q16 value = squashes ? ecg_squash(values[i]) : values[i];
+        int32_t steps = (ecg_saturate(value, limit) * multiplier + (1 << 21)) >> 22;
         counts[i] = (int8_t)ecg_min(ecg_max(steps + zero_point, INT8_MIN), INT8_MAX);
     }
 }
 
+static inline void put(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count,
+                       bool squashes) {
+    if (tensor->values) {
+        for (int32_t i = 0; i < count; i++)
+            tensor->values[first + i] = squashes ? ecg_squash(values[i]) : values[i];
+    } else {
+        quantise(tensor, values, count, squashes, tensor->counts + first);
+    }
+}
+
 ECG_VECTORISED
-void ecg_put_squashed(const ecg_tensor *tensor, int32_t first, ecg_q16 *values, int32_t count) {
-    for (int32_t i = 0; i < count; i++) values[i] = ecg_squash(values[i]);
-    ecg_put(tensor, first, values, count);
+void ecg_put(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count) {
+    put(tensor, first, values, count, false);
+}
+
+ECG_VECTORISED
+void ecg_put_squashed(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count) {
+    put(tensor, first, values, count, true);
+}
+
+ECG_VECTORISED
+void ecg_put_column(const ecg_tensor *tensor, int32_t first, int32_t stride, const ecg_q16 *values,
+                    int32_t count) {
+    if (tensor->values) {
+        for (int32_t i = 0; i < count; i++) tensor->values[first + i * stride] = ecg_squash(values[i]);
+        return;
+    }
+    int8_t counts[ECG_MOST_RANKED], *column = tensor->counts + first;
+    quantise(tensor, values, count, true, counts);
+    for (int32_t i = 0; i < count; i++, column += stride) *column = counts[i];
 }
 
 /* An int8 input has one scale, so all its values must share a range. Each measure has a centre and a gain.
  * Likenesses crowd just under 1, so they are centred high and stretched. */
-#define RANGE(centre, gain) \
-    { ECG_Q16(gain), ECG_Q16(-(centre) * (gain)) }
-static const struct {
-    ecg_q16 gain, offset;
-} RANGES[ECG_MEASURES] = {
-    [ECG_QRS_LIKENESS] = RANGE(0.85, 8),      [ECG_P_LIKENESS] = RANGE(0.5, 2),
-    [ECG_T_LIKENESS] = RANGE(0.5, 2),         [ECG_OWN_LIKENESS] = RANGE(0.92, 16),
-    [ECG_P_REPEATS] = RANGE(0.5, 2),          [ECG_LOG_SIZE] = RANGE(0, 2),
-    [ECG_LOG_SHARPNESS] = RANGE(0, 2.5),      [ECG_OWN_SHARE] = RANGE(0.3, 4),
-    [ECG_DOMINANT_SHARE] = RANGE(0.7, 4),     [ECG_OWN_TIMING] = RANGE(0, 5),
-    [ECG_DOMINANT_TIMING] = RANGE(0, 8),      [ECG_LOG_P_SIZE] = RANGE(0.5, 0.8),
-    [ECG_LOG_P_ERROR] = RANGE(-0.5, 0.7),     [ECG_LOG_ROUGHNESS] = RANGE(-1, 0.7),
-    [ECG_DOMINANT_SHARPNESS] = RANGE(0, 1.5),
-};
+#define EACH_RANGE(RANGE)             \
+    RANGE(ECG_QRS_LIKENESS, 0.85, 8)  \
+    RANGE(ECG_P_LIKENESS, 0.5, 2)     \
+    RANGE(ECG_T_LIKENESS, 0.5, 2)     \
+    RANGE(ECG_OWN_LIKENESS, 0.92, 16) \
+    RANGE(ECG_P_REPEATS, 0.5, 2)      \
+    RANGE(ECG_LOG_SIZE, 0, 2)         \
+    RANGE(ECG_LOG_SHARPNESS, 0, 2.5)  \
+    RANGE(ECG_OWN_SHARE, 0.3, 4)      \
+    RANGE(ECG_DOMINANT_SHARE, 0.7, 4) \
+    RANGE(ECG_OWN_TIMING, 0, 5)       \
+    RANGE(ECG_DOMINANT_TIMING, 0, 8)  \
+    RANGE(ECG_LOG_P_SIZE, 0.5, 0.8)   \
+    RANGE(ECG_LOG_P_ERROR, -0.5, 0.7) \
+    RANGE(ECG_LOG_ROUGHNESS, -1, 0.7) \
+    RANGE(ECG_DOMINANT_SHARPNESS, 0, 1.5)
+#define AS_GAIN(measure, centre, gain) [measure] = ECG_Q16(gain),
+#define AS_OFFSET(measure, centre, gain) [measure] = ECG_Q16(-(centre) * (gain)),
+static const ecg_q16 GAINS[ECG_MEASURES] = {EACH_RANGE(AS_GAIN)};
+static const ecg_q16 OFFSETS[ECG_MEASURES] = {EACH_RANGE(AS_OFFSET)};
 
-ecg_q16 ecg_trait(const ecg_row *row, int trait) {
+/* The product fits 32 bits: a logarithm lies within 2^13 in Q8, and any other measure within 2^9. */
+static inline ecg_q16 stretched_measure(const ecg_row *row, int measure) {
+    return ((row->measures[measure] * GAINS[measure] + 128) >> 8) + OFFSETS[measure];
+}
+
+static inline ecg_q16 trait_of(const ecg_row *row, int trait) {
     ecg_q16 height = ecg_strength(row, ECG_HEIGHT);
     switch (trait) {
         case ECG_OVER_LEVEL: return ECG_LINE(1.5, height - ecg_strength(row, ECG_LEVEL), 0);
@@ -47,24 +116,36 @@ ecg_q16 ecg_trait(const ecg_row *row, int trait) {
         case ECG_OVER_NOISE:
             return ECG_LINE(0.5, ecg_min(height - ecg_strength(row, ECG_NOISE), 8 * ECG_ONE), -2);
         case ECG_STEEPNESS: return ECG_LINE(4, ecg_strength(row, ECG_SLOPE) - height, 4.4);
-        default: return ecg_line(ecg_measure(row, trait), RANGES[trait].gain, RANGES[trait].offset);
+        default: return stretched_measure(row, trait);
     }
 }
 
+ecg_q16 ecg_trait(const ecg_row *row, int trait) { return trait_of(row, trait); }
+
+/* Two overlapping runs of eight measures make two whole vectors. */
 ECG_VECTORISED
-void ecg_traits(const ecg_row *row, ecg_q16 traits[ECG_TRAITS]) {
-    for (int trait = 0; trait < ECG_MEASURES; trait++) traits[trait] = ecg_trait(row, trait);
-    for (int trait = ECG_MEASURES; trait < ECG_TRAITS; trait++) traits[trait] = ecg_trait(row, trait);
+void ecg_traits(const ecg_row *restrict row, ecg_q16 traits[restrict ECG_TRAITS]) {
+    ECG_KEEP_LOOP
+    for (int trait = 0; trait < 8; trait++) traits[trait] = stretched_measure(row, trait);
+    ECG_KEEP_LOOP
+    for (int trait = ECG_MEASURES - 8; trait < ECG_MEASURES; trait++)
+        traits[trait] = stretched_measure(row, trait);
+    for (int trait = ECG_MEASURES; trait < ECG_TRAITS; trait++) traits[trait] = trait_of(row, trait);
 }
 
 ECG_VECTORISED
 void ecg_mean_traits(const ecg_history *history, int32_t first, int32_t last, ecg_q16 means[ECG_TRAITS]) {
-    int32_t sums[ECG_TRAITS] = {0}; /* in Q8, which is how the models learnt them */
-    for (int32_t row = first; row <= last; row++) {
-        ecg_q16 traits[ECG_TRAITS];
-        ecg_traits(ecg_row_at(history, row), traits);
-        for (int trait = 0; trait < ECG_TRAITS; trait++) sums[trait] += ecg_squash(traits[trait]) / 256;
+    enum { ROWS = 4, WIDTH = ECG_TRAITS + 1 }; /* so many rows at a time make whole vectors */
+    int32_t sums[ROWS * WIDTH] = {0};          /* in Q8, which is how the models learnt them */
+    for (int32_t row = first; row <= last; row += ROWS) {
+        ecg_q16 traits[ROWS * WIDTH] = {0};
+        for (int i = 0; i < ROWS && row + i <= last; i++)
+            ecg_traits(ecg_row_at(history, row + i), traits + i * WIDTH);
+        for (int i = 0; i < ROWS * WIDTH; i++) sums[i] += ecg_squash(traits[i]) / 256;
     }
-    for (int trait = 0; trait < ECG_TRAITS; trait++)
-        means[trait] = sums[trait] * 256 / ecg_max(last + 1 - first, 1);
+    for (int trait = 0; trait < ECG_TRAITS; trait++) {
+        int32_t sum = 0;
+        for (int i = 0; i < ROWS; i++) sum += sums[i * WIDTH + trait];
+        means[trait] = sum * 256 / ecg_max(last + 1 - first, 1);
+    }
 }

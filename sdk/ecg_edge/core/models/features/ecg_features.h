@@ -62,7 +62,11 @@ static inline int32_t ecg_scratch_size(const ecg_input *input) {
 
 /* Writes `count` values from position `first` on: as they are, or squashed. */
 void ecg_put(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count);
-void ecg_put_squashed(const ecg_tensor *tensor, int32_t first, ecg_q16 *values, int32_t count);
+void ecg_put_squashed(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count);
+
+/* Writes up to ECG_MOST_RANKED values, squashed, to positions that lie `stride` apart. */
+void ecg_put_column(const ecg_tensor *tensor, int32_t first, int32_t stride, const ecg_q16 *values,
+                    int32_t count);
 
 /* A detection is described by its measures and then these, which come from the detector. */
 enum { ECG_OVER_LEVEL = ECG_MEASURES, ECG_OVER_VALLEY, ECG_OVER_NOISE, ECG_STEEPNESS, ECG_TRAITS };

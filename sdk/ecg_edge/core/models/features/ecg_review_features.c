@@ -13,14 +13,29 @@
 #define NEIGHBOURS 5
 #define SLOW (ECG_SLOW_LENGTH + 1) /* with a zero at the end, which makes a whole vector */
 
+/* What follows the view lies over memory that ecg_review_view needed only to make it. */
 typedef struct {
     ecg_run_view view;
+    ecg_q16 column[ECG_IN_VIEW];
+    ecg_tail_finder finder;
+    int32_t normal_tails[ECG_TAIL_LENGTH]; /* the sum of the normal beats' tails, if `has_normal_tails` */
+    bool has_normal_tails;
     union {
-        int16_t p_waves[ECG_IN_VIEW][SLOW]; /* directions */
+        ecg_sample_pairs p_waves[SLOW / 2]; /* directions */
         ecg_q16 shape[SHOWN][3];
     } work;
-    ecg_q16 column[ECG_IN_VIEW];
 } review_scratch;
+
+#define SCRATCH_SIZE \
+    (sizeof(review_scratch) > sizeof(ecg_view_scratch) ? sizeof(review_scratch) : sizeof(ecg_view_scratch))
+
+static review_scratch *prepare(ecg_moment *moment) {
+    review_scratch *scratch = moment->scratch;
+    if (moment->is_prepared) return scratch;
+    ecg_review_view(moment);
+    scratch->has_normal_tails = false;
+    return scratch;
+}
 
 static inline bool is_in_view(const ecg_run_view *view, int32_t place) {
     return place >= view->first && place < view->end;
@@ -101,51 +116,49 @@ static void put_timing(review_scratch *scratch, const ecg_tensor *tensor) {
     }
 }
 
-/* The direction of 30 samples, taken to 60 Hz: without their trend, or as slopes. Returns log2 of its size.
- */
-static inline ecg_q16 slow_direction(const ecg_q16 *wave, bool as_slopes, ecg_q16 floor,
+/* The direction of 30 samples, taken to 60 Hz: without their trend, or as slopes. Two more samples are read,
+ * to make whole vectors. Returns log2 of its size. */
+static inline ecg_q16 slow_direction(const ecg_q16 wave[2 * SLOW], bool as_slopes, ecg_q16 floor,
                                      int16_t direction[SLOW]) {
-    ecg_q16 slow[SLOW] = {0}, sum = 0;
-    for (int i = 0; i < ECG_SLOW_LENGTH; i++) slow[i] = (wave[2 * i] + wave[2 * i + 1]) / 2;
+    ecg_q16 padded[2 + SLOW], *slow = padded + 2, slopes[SLOW];
+    padded[0] = padded[1] = 0;
+    ECG_KEEP_LOOP
+    for (int i = 0; i < SLOW; i++) slow[i] = (wave[2 * i] + wave[2 * i + 1]) / 2 & -(i < ECG_SLOW_LENGTH);
     if (as_slopes) {
-        sum = slow[ECG_SLOW_LENGTH - 1] + slow[ECG_SLOW_LENGTH - 2] - slow[1] - slow[0];
-        for (int i = ECG_SLOW_LENGTH - 1; i >= 2; i--) slow[i] -= slow[i - 2] + sum / (ECG_SLOW_LENGTH - 2);
-        slow[0] = slow[1] = 0;
+        ecg_q16 rise = slow[ECG_SLOW_LENGTH - 1] + slow[ECG_SLOW_LENGTH - 2] - slow[1] - slow[0];
+        ECG_KEEP_LOOP
+        for (int i = 0; i < SLOW; i++)
+            slopes[i] =
+                (slow[i] - slow[i - 2] - rise / (ECG_SLOW_LENGTH - 2)) & -(i >= 2 && i < ECG_SLOW_LENGTH);
     } else {
         ecg_detrend(slow, ECG_SLOW_LENGTH);
     }
-    return ecg_direction(slow, SLOW, floor, direction) - 16 * ECG_ONE;
-}
-
-static inline ecg_q16 qrs_direction(ecg_q16 *qrs, ecg_q16 floor, int16_t *direction) {
-    ecg_detrend(qrs, ECG_QRS_LENGTH);
-    return ecg_direction(qrs, ECG_QRS_LENGTH, floor, direction) - 16 * ECG_ONE;
+    return ecg_direction(as_slopes ? slopes : slow, SLOW, floor, direction) - 16 * ECG_ONE;
 }
 
 ECG_VECTORISED
 static void put_ventricles(review_scratch *scratch, const ecg_tensor *tensor) {
     const ecg_run_view *view = &scratch->view;
     const ecg_q16 *normal = view->normal + ECG_QRS_START;
-    ecg_q16 wave[2 * ECG_SLOW_LENGTH], *errors = scratch->column;
-    int16_t normal_qrs[ECG_QRS_LENGTH], normal_t[SLOW], direction[ECG_QRS_LENGTH];
-    memcpy(wave, normal, ECG_QRS_LENGTH * sizeof *wave);
-    ecg_q16 normal_size = qrs_direction(wave, ECG_Q16(0.001), normal_qrs);
+    const ecg_q16 normal_size = view->normal_log_size;
+    ecg_q16 wave[2 * SLOW], *errors = scratch->column;
+    int16_t normal_t[SLOW], direction[ECG_QRS_LENGTH];
     slow_direction(view->normal + ECG_T_START, false, ECG_Q16(0.02), normal_t);
 
     int32_t normal_errors = 0, normal_count = 0;
     for (int32_t place = view->first; place < view->end; place++) {
         ecg_read_wave(view, place, ECG_QRS_START, ECG_QRS_LENGTH, wave);
+        ECG_KEEP_LOOP
         for (int i = 0; i < ECG_QRS_LENGTH; i++) wave[i] -= normal[i];
-        errors[place] = qrs_direction(wave, ECG_Q16(0.02), direction) - normal_size;
+        errors[place] = ecg_qrs_direction(wave, ECG_Q16(0.02), direction) - normal_size;
         if (view->is_normal[place]) normal_errors += errors[place], normal_count++;
     }
     ecg_q16 log_count = ecg_log(view->end - view->first);
     for (int32_t place = view->first; place < view->end; place++) {
-        ecg_q16 likeness = ecg_likeness(view->qrs[place], normal_qrs, ECG_QRS_LENGTH);
-        ecg_read_wave(view, place, ECG_T_START, 2 * ECG_SLOW_LENGTH, wave);
+        ecg_read_wave(view, place, ECG_T_START, 2 * SLOW, wave);
         slow_direction(wave, false, ECG_Q16(0.02), direction);
         ecg_q16 values[QRS_COLUMNS] = {
-            ECG_LINE(8, view->gain < 0 ? -likeness : likeness, -8 * 0.85),
+            ECG_LINE(8, view->qrs_likeness[place], -8 * 0.85),
             2 * (view->log_size[place] - normal_size),
             errors[place] + ECG_Q16(1.5),
             errors[place] - normal_errors / ecg_max(normal_count, 1),
@@ -158,82 +171,165 @@ static void put_ventricles(review_scratch *scratch, const ecg_tensor *tensor) {
     }
 }
 
-/* Normal beats whose interval lies within some limits, and the sum of their P waves. */
-typedef struct {
-    ecg_q16 shortest, longest;
-    int32_t count, sums[SLOW];
-} p_group;
-
-static inline bool is_member(const ecg_run_view *view, const p_group *group, int32_t place) {
-    ecg_q16 interval = ecg_row_in_view(view, place)->interval;
-    return view->is_normal[place] && interval >= group->shortest && interval <= group->longest;
-}
-
-/* The mean likeness of a P wave to those of a group's members other than itself. */
-static inline ecg_q16 likeness_to_group(const review_scratch *scratch, const p_group *group, int32_t place) {
-    const int16_t *p_wave = scratch->work.p_waves[place];
-    int32_t own = is_member(&scratch->view, group, place);
-    int64_t sum = 0;
-    for (int i = 0; i < SLOW; i++) sum += (int64_t)p_wave[i] * (group->sums[i] - own * p_wave[i]);
-    return (ecg_q16)(sum >> 12) / ecg_max(group->count - own, 1);
-}
-
-static inline ecg_q16 likeness_to_neighbours(const review_scratch *scratch, int32_t place, int32_t from) {
+/* Finds a detection's tail. The places must come in order, so that the normal beats' tails are added up. */
+static inline void next_tail(review_scratch *scratch, int32_t place, int16_t *tail) {
     const ecg_run_view *view = &scratch->view;
-    int32_t sum = 0, count = 0;
-    for (int32_t other = ecg_max(from, view->first); other < ecg_min(from + NEIGHBOURS, view->end); other++) {
-        if (!view->is_normal[other]) continue;
-        sum += ecg_likeness(scratch->work.p_waves[place], scratch->work.p_waves[other], SLOW);
-        count++;
+    if (place == view->first) {
+        memset(&scratch->finder, 0, sizeof scratch->finder);
+        memset(scratch->normal_tails, 0, sizeof scratch->normal_tails);
     }
-    return sum / ecg_max(count, 1);
+    ecg_find_tail(view, &scratch->finder, place, tail);
+    if (view->is_normal[place]) {
+        for (int i = 0; i < ECG_TAIL_LENGTH; i++) scratch->normal_tails[i] += tail[i];
+    }
+    scratch->has_normal_tails = place + 1 == view->end;
 }
 
-/* The P wave in one of three forms (itself, its slopes, and its slopes without the last T wave), and its mean
- * likeness to those of several groups of normal beats. In sinus arrhythmia the early beats have the late
- * ones' P wave, in atrial ectopy they have another, and in AF no beat has that of its neighbours. */
-ECG_VECTORISED
-static void put_atria(review_scratch *scratch, const ecg_tensor *tensor, int form, ecg_q16 shortish,
-                      ecg_q16 longish) {
-    enum { LATE, EARLY, ALL, GROUPS };
+/* Fills the table of P waves in one of their forms, and the scratch column with their sizes. */
+static inline void find_p_waves(review_scratch *scratch, int form) {
     const ecg_run_view *view = &scratch->view;
-    int16_t(*p_waves)[SLOW] = scratch->work.p_waves;
-    p_group groups[GROUPS] = {{.shortest = longish, .longest = INT32_MAX},
-                              {.shortest = ECG_UNKNOWN + 1, .longest = shortish},
-                              {.shortest = ECG_UNKNOWN, .longest = INT32_MAX}};
+    int16_t tail[ECG_TAIL_LENGTH + 2] = {0}, direction[SLOW];
+    memset(scratch->work.p_waves, 0, sizeof scratch->work.p_waves);
     for (int32_t place = view->first; place < view->end; place++) {
-        ecg_q16 wave[ECG_P_END - ECG_P_START];
+        ecg_q16 wave[2 * SLOW];
         ecg_read_wave(view, place, ECG_P_START, ECG_COUNT(wave), wave);
-        for (int i = 0; i < ECG_COUNT(wave) && form == 2; i++)
-            wave[i] -= 8 * view->tails[place][ECG_P_START - ECG_WAVE_START + i];
-        scratch->column[place] = slow_direction(wave, form > 0, ECG_Q16(0.01), p_waves[place]);
-        for (p_group *group = groups; group < groups + GROUPS; group++) {
-            if (!is_member(view, group, place)) continue;
-            for (int i = 0; i < SLOW; i++) group->sums[i] += p_waves[place][i];
-            group->count++;
+        if (form == 2) {
+            next_tail(scratch, place, tail);
+            for (int i = 0; i < ECG_COUNT(wave); i++) wave[i] -= 8 * tail[ECG_P_START - ECG_WAVE_START + i];
+        }
+        scratch->column[place] = slow_direction(wave, form > 0, ECG_Q16(0.01), direction);
+        ecg_store_direction(scratch->work.p_waves, place, direction, SLOW);
+    }
+}
+
+/* The dot product of each P wave with the one `lag` places later; zero where there is none. */
+static inline void dot_with_later(ecg_sample_pairs *p_waves, int lag, int32_t products[ECG_IN_VIEW]) {
+    memset(products, 0, ECG_IN_VIEW * sizeof *products);
+    for (int place = 0; place < ECG_IN_VIEW - lag; place++) {
+        ECG_UNROLL_LOOP
+        for (int pair = 0; pair < SLOW / 2; pair++) {
+            const int16_t *own = p_waves[pair][place], *later = p_waves[pair][place + lag];
+            products[place] += own[0] * later[0] + own[1] * later[1];
         }
     }
-    ecg_q16 to_late[ECG_IN_VIEW], late_to_late = 0, early_to_late = 0;
-    for (int32_t place = view->first; place < view->end; place++) {
-        to_late[place] = likeness_to_group(scratch, groups + LATE, place);
-        if (is_member(view, groups + LATE, place)) late_to_late += to_late[place];
-        if (is_member(view, groups + EARLY, place)) early_to_late += to_late[place];
+}
+
+/* Writes the scratch column, whose values are likenesses, to the rows in view. */
+static inline void put_likenesses(review_scratch *scratch, const ecg_tensor *tensor, int column) {
+    const int32_t first = scratch->view.first, end = scratch->view.end;
+    for (int32_t place = first; place < end; place++)
+        scratch->column[place] = 5 * scratch->column[place] / 2 - ECG_ONE;
+    ecg_put_column(tensor, first * COLUMNS + column, COLUMNS, scratch->column + first, end - first);
+}
+
+/* Three columns: each P wave's likeness to the last one, and its mean likeness to those of the normal beats
+ * among its neighbours before it, and after it. */
+static inline void put_neighbours(review_scratch *scratch, const ecg_tensor *tensor, int column) {
+    const ecg_run_view *view = &scratch->view;
+    int32_t sums[2][ECG_IN_VIEW] = {{0}}, *products = scratch->column;
+    uint8_t counts[2][ECG_IN_VIEW] = {{0}};
+    const uint8_t *is_normal = (const uint8_t *)view->is_normal;
+    for (int lag = NEIGHBOURS; lag >= 1; lag--) {
+        const int32_t first = view->first, end = view->end - lag;
+        dot_with_later(scratch->work.p_waves, lag, products);
+        for (int32_t place = first; place < end; place++) {
+            sums[0][place + lag] += is_normal[place] * ecg_as_likeness(products[place]);
+            sums[1][place] += is_normal[place + lag] * ecg_as_likeness(products[place]);
+            counts[0][place + lag] = (uint8_t)(counts[0][place + lag] + is_normal[place]);
+            counts[1][place] = (uint8_t)(counts[1][place] + is_normal[place + lag]);
+        }
     }
+    memmove(products + 1, products, (ECG_IN_VIEW - 1) * sizeof *products);
+    products[0] = 0;
+    for (int32_t place = 0; place < ECG_IN_VIEW; place++) products[place] = ecg_as_likeness(products[place]);
+    put_likenesses(scratch, tensor, column);
+    for (int side = 0; side < 2; side++) {
+        for (int32_t place = 0; place < ECG_IN_VIEW; place++)
+            scratch->column[place] = ecg_quotient(sums[side][place], ecg_max(counts[side][place], 1));
+        put_likenesses(scratch, tensor, column + 1 + side);
+    }
+}
+
+/* Normal beats whose interval lies within some limits. */
+typedef struct {
+    int32_t count;
+    int8_t has[ECG_IN_VIEW]; /* 1 for a member */
+} p_group;
+
+static void find_group(const ecg_run_view *view, ecg_q16 shortest, ecg_q16 longest, p_group *group) {
+    memset(group, 0, sizeof *group);
     for (int32_t place = view->first; place < view->end; place++) {
-        ecg_q16 values[P_COLUMNS] = {
-            place > view->first ? ecg_likeness(p_waves[place], p_waves[place - 1], SLOW) : 0,
-            likeness_to_neighbours(scratch, place, place - NEIGHBOURS),
-            likeness_to_neighbours(scratch, place, place + 1),
-            to_late[place],
-            likeness_to_group(scratch, groups + EARLY, place),
-            likeness_to_group(scratch, groups + ALL, place),
-            late_to_late / ecg_max(groups[LATE].count, 1),
-            early_to_late / ecg_max(groups[EARLY].count, 1),
-            ECG_LINE(0.7, scratch->column[place], 2),
-        };
-        for (int i = 0; i < P_COLUMNS - 1; i++) values[i] = 5 * values[i] / 2 - ECG_ONE;
-        ecg_put_squashed(tensor, place * COLUMNS + TIMING_COLUMNS + QRS_COLUMNS + form * P_COLUMNS, values,
-                         P_COLUMNS);
+        ecg_q16 interval = ecg_row_in_view(view, place)->interval;
+        group->has[place] = view->is_normal[place] & (interval >= shortest) & (interval <= longest);
+        group->count += group->has[place];
+    }
+}
+
+/* Fills the scratch column with the mean likeness of each P wave to those of a group's members other than
+ * itself. `squares` holds each one's dot product with itself. */
+static inline void compare_with_group(review_scratch *scratch, const p_group *group, const int32_t *squares) {
+    ecg_sample_pairs *p_waves = scratch->work.p_waves;
+    /* The sum of the members is split at its twelfth bit, so that both parts fit 16. */
+    int16_t high[SLOW], low[SLOW];
+    for (int pair = 0; pair < SLOW / 2; pair++) {
+        int32_t even = 0, odd = 0;
+        for (int place = 0; place < ECG_IN_VIEW; place++)
+            even += group->has[place] * p_waves[pair][place][0],
+                odd += group->has[place] * p_waves[pair][place][1];
+        high[2 * pair] = (int16_t)(even >> 12), low[2 * pair] = (int16_t)(even & 4095);
+        high[2 * pair + 1] = (int16_t)(odd >> 12), low[2 * pair + 1] = (int16_t)(odd & 4095);
+    }
+    int32_t low_products[ECG_IN_VIEW], *column = scratch->column;
+    ecg_dot_all(p_waves, high, SLOW, column);
+    ecg_dot_all(p_waves, low, SLOW, low_products);
+    const int32_t count = group->count;
+    for (int place = 0; place < ECG_IN_VIEW; place++) {
+        ecg_q16 sum =
+            column[place] + ecg_as_likeness(low_products[place] - group->has[place] * squares[place]);
+        column[place] = ecg_quotient(sum, ecg_max(count - group->has[place], 1));
+    }
+}
+
+enum { LATE, EARLY, ALL, GROUPS };
+
+/* Five columns: each P wave's likeness to each group, and then the late and the early group's to the late. */
+static inline void put_groups(review_scratch *scratch, const ecg_tensor *tensor, const p_group *groups,
+                              int column) {
+    int32_t squares[ECG_IN_VIEW], to_late[2] = {0};
+    dot_with_later(scratch->work.p_waves, 0, squares);
+    for (int group = LATE; group < GROUPS; group++) {
+        compare_with_group(scratch, groups + group, squares);
+        for (int other = LATE; other <= EARLY && group == LATE; other++) {
+            for (int place = 0; place < ECG_IN_VIEW; place++)
+                to_late[other] += groups[other].has[place] * scratch->column[place];
+        }
+        put_likenesses(scratch, tensor, column + group);
+    }
+    for (int group = LATE; group <= EARLY; group++) {
+        ecg_q16 mean = to_late[group] / ecg_max(groups[group].count, 1);
+        for (int place = 0; place < ECG_IN_VIEW; place++) scratch->column[place] = mean;
+        put_likenesses(scratch, tensor, column + GROUPS + group);
+    }
+}
+
+/* The P wave in three forms (itself, its slopes, and its slopes without the last T wave), and for each its
+ * likeness to those of several groups of normal beats, and its size. In sinus arrhythmia the early beats have
+ * the late ones' P wave, in atrial ectopy they have another, and in AF no beat has that of its neighbours. */
+ECG_VECTORISED
+static void put_atria(review_scratch *scratch, const ecg_tensor *tensor, ecg_q16 shortish, ecg_q16 longish) {
+    const int32_t first = scratch->view.first, count = scratch->view.end - first;
+    p_group groups[GROUPS];
+    find_group(&scratch->view, longish, INT32_MAX, groups + LATE);
+    find_group(&scratch->view, ECG_UNKNOWN + 1, shortish, groups + EARLY);
+    find_group(&scratch->view, ECG_UNKNOWN, INT32_MAX, groups + ALL);
+    for (int form = 0; form < P_FORMS; form++) {
+        int column = TIMING_COLUMNS + QRS_COLUMNS + form * P_COLUMNS;
+        ecg_q16 *sizes = scratch->column + first;
+        find_p_waves(scratch, form);
+        for (int32_t i = 0; i < count; i++) sizes[i] = ECG_LINE(0.7, sizes[i], 2);
+        ecg_put_column(tensor, first * COLUMNS + column + P_COLUMNS - 1, COLUMNS, sizes, count);
+        put_neighbours(scratch, tensor, column);
+        put_groups(scratch, tensor, groups, column + 3);
     }
 }
 
@@ -243,9 +339,9 @@ static void put_traits(const ecg_run_view *view, const ecg_tensor *tensor) {
         ECG_OWN_SHARE,          ECG_OWN_TIMING, ECG_LOG_P_SIZE,  ECG_LOG_P_ERROR,  ECG_LOG_ROUGHNESS,
         ECG_DOMINANT_SHARPNESS, ECG_OVER_LEVEL, ECG_OVER_VALLEY, ECG_OVER_NOISE,   ECG_STEEPNESS};
     for (int32_t place = view->first; place < view->end; place++) {
-        ecg_q16 values[TRAIT_COLUMNS];
-        for (int i = 0; i < TRAIT_COLUMNS; i++)
-            values[i] = ecg_trait(ecg_row_in_view(view, place), TRAITS[i]);
+        ecg_q16 traits[ECG_TRAITS], values[TRAIT_COLUMNS];
+        ecg_traits(ecg_row_in_view(view, place), traits);
+        for (int i = 0; i < TRAIT_COLUMNS; i++) values[i] = traits[TRAITS[i]];
         ecg_put_squashed(tensor, (place + 1) * COLUMNS - TRAIT_COLUMNS, values, TRAIT_COLUMNS);
     }
 }
@@ -253,8 +349,8 @@ static void put_traits(const ecg_run_view *view, const ecg_tensor *tensor) {
 /* A row for each detection in view: its timing, its QRS complex, its P wave, and its live traits. */
 static void beat_run(ecg_moment *moment, const ecg_input *input, const ecg_tensor *tensor) {
     static const ecg_q16 ABSENT[COLUMNS] = {0};
-    const ecg_run_view *view = ecg_review_view(moment);
-    review_scratch *scratch = moment->scratch;
+    review_scratch *scratch = prepare(moment);
+    const ecg_run_view *view = &scratch->view;
     (void)input;
     for (int32_t place = 0; place < ECG_IN_VIEW; place++) {
         if (!is_in_view(view, place)) ecg_put(tensor, place * COLUMNS, ABSENT, COLUMNS);
@@ -266,33 +362,35 @@ static void beat_run(ecg_moment *moment, const ecg_input *input, const ecg_tenso
     ecg_q16 shortish = ecg_quantile(&ranking, 12, 0), longish = ecg_quantile(&ranking, 70, 0);
     put_timing(scratch, tensor);
     put_ventricles(scratch, tensor);
-    for (int form = 0; form < P_FORMS; form++) put_atria(scratch, tensor, form, shortish, longish);
+    put_atria(scratch, tensor, shortish, longish);
     put_traits(view, tensor);
 }
 
 /* 0.67 s at 120 Hz of each reviewed detection: itself, the normal beat, and what sets it apart. */
 ECG_VECTORISED
 static void beat_shapes(ecg_moment *moment, const ecg_input *input, const ecg_tensor *tensor) {
-    const ecg_run_view *view = ecg_review_view(moment);
-    ecg_q16(*shape)[3] = ((review_scratch *)moment->scratch)->work.shape;
-    ecg_q16 normal_tail[ECG_TAIL_LENGTH] = {0}, normal_count = 0, wave[SHOWN];
+    review_scratch *scratch = prepare(moment);
+    const ecg_run_view *view = &scratch->view;
+    ecg_q16(*shape)[3] = scratch->work.shape;
+    ecg_q16 normal_tail[ECG_TAIL_LENGTH], normal_count = 0, wave[SHOWN], difference[SHOWN];
+    int16_t tail[ECG_TAIL_LENGTH];
     const ecg_q16 *normal = view->normal + ECG_WAVE_START;
     (void)input;
     for (int32_t place = view->first; place < view->end; place++) {
-        if (!view->is_normal[place]) continue;
-        for (int i = 0; i < ECG_TAIL_LENGTH; i++) normal_tail[i] += 8 * view->tails[place][i];
-        normal_count++;
+        if (!scratch->has_normal_tails) next_tail(scratch, place, tail);
+        normal_count += view->is_normal[place];
     }
-    for (int i = 0; i < ECG_TAIL_LENGTH; i++) normal_tail[i] /= ecg_max(normal_count, 1);
+    for (int i = 0; i < ECG_TAIL_LENGTH; i++)
+        normal_tail[i] = 8 * scratch->normal_tails[i] / ecg_max(normal_count, 1);
 
     for (int32_t place = ECG_REVIEW_BEFORE; place < ECG_REVIEW_BEFORE + ECG_REVIEWED; place++) {
         if (is_in_view(view, place)) {
             ecg_read_wave(view, place, ECG_WAVE_START, SHOWN, wave);
+            ecg_find_tail(view, &scratch->finder, place, tail);
+            for (int i = 0; i < SHOWN; i++) difference[i] = wave[i] - normal[i];
+            for (int i = 0; i < ECG_TAIL_LENGTH; i++) difference[i] -= 8 * tail[i] - normal_tail[i];
             for (int i = 0; i < SHOWN; i++)
-                shape[i][0] = 4 * wave[i], shape[i][1] = 4 * normal[i],
-                shape[i][2] = 6 * (wave[i] - normal[i]);
-            for (int i = 0; i < ECG_TAIL_LENGTH; i++)
-                shape[i][2] -= 6 * (8 * view->tails[place][i] - normal_tail[i]);
+                shape[i][0] = 4 * wave[i], shape[i][1] = 4 * normal[i], shape[i][2] = 6 * difference[i];
         } else {
             memset(shape, 0, SHOWN * sizeof *shape);
         }
@@ -300,6 +398,5 @@ static void beat_shapes(ecg_moment *moment, const ecg_input *input, const ecg_te
     }
 }
 
-const ecg_feature ecg_beat_run = {beat_run, ECG_REVIEW_FACT, ECG_IN_VIEW *COLUMNS, sizeof(review_scratch)};
-const ecg_feature ecg_beat_shapes = {beat_shapes, ECG_REVIEW_FACT, ECG_REVIEWED *SHOWN * 3,
-                                     sizeof(review_scratch)};
+const ecg_feature ecg_beat_run = {beat_run, ECG_REVIEW_FACT, ECG_IN_VIEW *COLUMNS, SCRATCH_SIZE};
+const ecg_feature ecg_beat_shapes = {beat_shapes, ECG_REVIEW_FACT, ECG_REVIEWED *SHOWN * 3, SCRATCH_SIZE};

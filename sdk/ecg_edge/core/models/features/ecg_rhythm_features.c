@@ -32,7 +32,9 @@ static void beat_sequence(ecg_moment *moment, const ecg_input *input, const ecg_
             *next++ = ECG_LINE(6, step, 0);
             *next++ = ECG_LINE(20, ecg_size(step), 0);
             *next++ = ECG_LINE(5, ecg_minus(beat->interval, ecg_usual_interval(beat->usual_rr)), 0);
-            for (int i = 0; i < ECG_COUNT(TRAITS); i++) *next++ = ecg_trait(beat, TRAITS[i]);
+            ecg_q16 traits[ECG_TRAITS];
+            ecg_traits(beat, traits);
+            for (int i = 0; i < ECG_COUNT(TRAITS); i++) *next++ = traits[TRAITS[i]];
         }
         ecg_put_squashed(tensor, place * SEQUENCE_WIDTH, values, SEQUENCE_WIDTH);
     }
