@@ -10,6 +10,7 @@ from ecg_edge.errors import InputError
 from ecg_edge.rates import MAX_RATE, MIN_RATE
 from ecg_edge.readers import vocabulary
 from ecg_edge.readers.channels import Channel, choose_channel
+from ecg_edge.readers.long_format import holds_few_integers, refuse_long_format
 from ecg_edge.readers.limits import LARGEST_VALUE, SECONDS_PER_DAY, check_channel_count, rate_error
 from ecg_edge.readers.recording import Recording, Samples, first_samples
 from ecg_edge.readers.time_axis import Clock, backdate_burst, direction, fit_clock, place_samples
@@ -52,6 +53,7 @@ def read_table(table: Table, *, name: str, sampling_rate: float | None, channel:
     check_channel_count(width)
     head = first_samples(table.rows(range(width), None), min(_HEAD_ROWS, _HEAD_CELLS // width))
     head = np.where(np.abs(head) < LARGEST_VALUE, head, np.nan).reshape(-1, width)
+    refuse_long_format(table.names, head)
     time_columns = _time_columns(table, head)
     signals = _signal_columns(table, head, time_columns)
     packed = _packed_columns(table, head, signals) if channel is None else []
@@ -144,11 +146,17 @@ def _signal_columns(table: Table, head: Samples, time_columns: list[int]) -> lis
     others = [i for i in range(len(table.names)) if i not in time_columns]
     others = [i for i in others if not vocabulary.is_counter(table.names[i])] or others
     others = [i for i in others if _rate_in_column(table.names[i], head[:, i]) is None] or others
+    others = [i for i in others if not _labels_rows(table.names[i], head[:, i])] or others
     if not others:
         raise InputError("it holds times and no signal: export the ECG with them")
     return [
         i for i in others if vocabulary.ecg_rank(table.names[i]) or np.isfinite(head[:, i]).any()
     ] or others
+
+
+def _labels_rows(name: str, values: Samples) -> bool:
+    """Whether a column with a name like `lead` holds the lead's number or name, rather than its samples."""
+    return vocabulary.is_channel_column(name) and holds_few_integers(values)
 
 
 def _packed_columns(table: Table, head: Samples, signals: list[int]) -> list[int]:

@@ -51,6 +51,9 @@ _SAMPLING_RATE = re.compile(
 )
 _INTERVAL = re.compile(r"sampl\w* (interval|period)|^(interval|dt|delta [tx])\b|abtastintervall")
 _TITLE = re.compile(r"\b(format|file|export\w*|recording|log|study|report|version|session|patient|subject)\b")
+_IDENTIFIER = r"( (id|no|nr|num\w*|index|idx|name))?"
+_CHANNEL_COLUMN = re.compile(rf"(channel|chan|ch|lead|variable|kanal|canal|канал|通道){_IDENTIFIER}")
+_DEVICE_COLUMN = re.compile(rf"(sensor|device|source){_IDENTIFIER}")
 _MAX_NAME = 200
 
 
@@ -121,6 +124,16 @@ def is_title(name: str) -> bool:
 
 def is_counter(name: str) -> bool:
     return bool(_COUNTER.match(words(name))) and name.strip() != "I"
+
+
+def is_channel_column(name: str) -> bool:
+    """Whether a column of this name may say which channel each row belongs to, as in `time,channel,value`."""
+    return bool(_CHANNEL_COLUMN.fullmatch(words(name)))
+
+
+def is_device_column(name: str) -> bool:
+    """Whether a column of this name may say which device sent each row."""
+    return bool(_DEVICE_COLUMN.fullmatch(words(name)))
 
 
 def is_other_signal(name: str) -> bool:

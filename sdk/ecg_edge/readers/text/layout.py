@@ -2,14 +2,17 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, zip_longest
+
+import numpy as np
 
 from ecg_edge.errors import InputError
 from ecg_edge.readers import vocabulary
 from ecg_edge.readers.channels import Channel
 from ecg_edge.readers.limits import check_channel_count
+from ecg_edge.readers.long_format import MAX_LONG_CHANNELS, marks_channels
 from ecg_edge.readers.text.cells import (
     ABSENT,
     WHITESPACE,
@@ -159,6 +162,56 @@ def _find_tag(rows: Sequence[Sequence[str]], channel: Channel) -> tuple[int, str
             listed = ", ".join(repr(word[:40]) for word in traces)
             raise InputError(f"its rows alternate between {listed}: give --channel the one that is the ECG")
     return None
+
+
+def find_channel_column(
+    layout: TextLayout, lines: Sequence[str], later_lines: Iterable[str], channel: Channel
+) -> tuple[int, str] | None:
+    """The tag of a table in long format, such as `time,channel,value`: that column and the channel to read.
+
+    `lines` are the file's first rows. `later_lines` are a few from the rest, since each channel may come as
+    one long block; they are read only if a column is named for channels.
+    """
+    first = max(0, len(lines) // 2 - _SAMPLE_LINES // 2)  # A recording often starts flat.
+    rows = _data_rows(layout, lines[first : first + _SAMPLE_LINES])
+    if not rows:
+        return None
+    names = [column.name for column in layout.columns]
+    values = np.array([[parse_number(cell) for cell in row] for row in rows], float)
+    for position, name in enumerate(names):
+        if layout.tag and layout.tag[0] != position:
+            continue
+        marks = [bare(row[position]) for row in rows]
+        if vocabulary.is_channel_column(name) and len(set(marks)) <= MAX_LONG_CHANNELS:
+            everywhere = _data_rows(layout, [*_sample(lines), *later_lines])
+            marks += [bare(row[position]) for row in everywhere]
+        if marks_channels(names, values, position, marks):
+            return position, _choose_mark(name or f"column {position}", marks, channel)
+    return None
+
+
+def _data_rows(layout: TextLayout, lines: Sequence[str]) -> list[list[str]]:
+    """The cells of those lines that are rows of the table, whichever channel they belong to."""
+    columns, width = layout.columns, len(layout.columns)
+    rows = (layout.dialect.cells(line) for line in lines if _is_row(line, layout.dialect, columns, None))
+    return [row[:width] for row in rows if len(row) >= width and ABSENT not in row]
+
+
+def _choose_mark(column_name: str, marks: Sequence[str], channel: Channel) -> str:
+    """The channel that was requested, else the one that is named as an ECG, else the only possible one."""
+    found = sorted(set(marks) - {""})
+    for mark in found:
+        if channel is not None and mark.casefold() == str(channel).casefold():
+            return mark
+    possible = [mark for mark in found if not vocabulary.is_not_ecg(mark)]
+    best = max(possible, key=vocabulary.ecg_rank, default="")
+    if vocabulary.ecg_rank(best) or len(possible) == 1:
+        return best
+    listed = ", ".join(repr(mark[:40]) for mark in found)
+    raise InputError(
+        f"{column_name!r} divides its rows among the channels {listed}: "
+        "give --channel the one that is the ECG"
+    )
 
 
 def _is_row(line: str, dialect: Dialect, columns: Sequence[Column], tag: tuple[int, str] | None) -> bool:

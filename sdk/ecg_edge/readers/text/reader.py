@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ecg_edge.errors import InputError
@@ -28,7 +29,7 @@ from ecg_edge.readers.text.heading import (
     stated_start,
     stated_unit,
 )
-from ecg_edge.readers.text.layout import NUMBER, STAMP, Column, TextLayout, detect_layout
+from ecg_edge.readers.text.layout import NUMBER, STAMP, Column, TextLayout, detect_layout, find_channel_column
 from ecg_edge.readers.text.rows import RowParser, whole_lines
 from ecg_edge.readers.vocabulary import ecg_rank, is_known
 
@@ -51,6 +52,10 @@ def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
                 f"a line is longer than the limit of {MAX_LINE_CHARACTERS:,} characters: split it"
             )
         layout = detect_layout(lines if is_whole else lines[:-1], first_lead(channel))
+        first_rows = lines[layout.start : None if is_whole else -1]
+        later_lines = () if is_whole else _a_line_from_each_chunk(path)
+        if tag := find_channel_column(layout, first_rows, later_lines, first_lead(channel)):
+            layout = replace(layout, tag=tag)
         start, row_size = layout.start, sum(map(len, lines)) / len(lines) + 1
     notes: list[str] = []
 
@@ -107,6 +112,12 @@ def _head(path: Path) -> tuple[list[str], bool]:
     if not text.strip():
         raise InputError("it is empty: give a file with samples")
     return text.split("\n"), True
+
+
+def _a_line_from_each_chunk(path: Path) -> Iterator[str]:
+    """The last whole line of each piece of the file, as a thin sample of all of it."""
+    for chunk in text_chunks(path):
+        yield from chunk.rsplit("\n", 2)[1:-1]
 
 
 def _find_series(lines: Sequence[str]) -> tuple[int, str] | None:

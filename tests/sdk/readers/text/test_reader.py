@@ -407,3 +407,57 @@ def test_a_title_is_no_channel_name(read_text, heading, template, channel):
     recording = read_text(rows(template, heading), sampling_rate=RATE)
     assert recording.channel == channel
     np.testing.assert_array_equal(recording.samples, COUNTS)
+
+
+OTHER_LEAD = np.round(0.1 - MILLIVOLTS / 2, 3)
+
+
+def long_format(header, marks, template="{s},{mark},{v}\n", *, in_blocks=False, repeats=1):
+    """Two leads with a sample a row, as `time,channel,value`: in turns, or one whole lead after the other."""
+    leads = np.tile([MILLIVOLTS, OTHER_LEAD], repeats)
+    cells = [(lead, i) for lead in range(len(marks)) for i in range(leads.shape[1])]
+    ordered = cells if in_blocks else sorted(cells, key=lambda cell: cell[1])
+    return header + "".join(template.format(s=i / RATE, mark=marks[n], v=leads[n, i]) for n, i in ordered)
+
+
+LONG_FORMATS = {
+    "numbered": (long_format("time,channel,value\n", "12"), "12"),
+    "leads from 0": (long_format("time,lead,value\n", "01"), "01"),
+    "no header": (long_format("", "01"), "01"),
+    "devices": (long_format("time,device_id,ecg\n", ("101", "102")), ("101", "102")),
+    "labelled": (long_format("", "12", "t:{s},ch:{mark},val:{v}\n"), "12"),
+    "numbered blocks": (long_format("time,channel,value\n", "12", in_blocks=True), "12"),
+    "named blocks": (long_format("time,variable,value\n", "ab", in_blocks=True), "ab"),
+}
+
+
+@pytest.mark.parametrize(("text", "marks"), LONG_FORMATS.values(), ids=LONG_FORMATS)
+def test_channels_that_share_a_column_are_read_apart(read_text, text, marks):
+    with pytest.raises(InputError, match=f"channels '{marks[0]}', '{marks[1]}': give --channel"):
+        read_text(text)
+    for mark, expected in zip(marks, (MILLIVOLTS, OTHER_LEAD), strict=True):
+        recording = read_text(text, channel=mark)
+        assert recording.sampling_rate == RATE
+        np.testing.assert_array_equal(recording.samples, expected)
+
+
+def test_a_channel_whose_block_begins_late_in_the_file_is_found(read_text):
+    text = long_format("time,channel,value\n", "12", in_blocks=True, repeats=15)
+    np.testing.assert_array_equal(read_text(text, channel=2).samples, np.tile(OTHER_LEAD, 15))
+
+
+@pytest.mark.parametrize("marks", [("II", "V1"), "2"])
+def test_a_column_that_names_the_lead_is_not_taken_for_the_lead(read_text, marks):
+    np.testing.assert_array_equal(read_text(long_format("time,lead,value\n", marks)).samples, MILLIVOLTS)
+
+
+@pytest.mark.parametrize(("header", "period", "modulus"), [("", 1, 4), ("time,lead,ecg\n", 600, 2)])
+def test_a_packet_counter_or_a_contact_flag_marks_no_channels(read_text, header, period, modulus):
+    lines = (f"{i / RATE},{i // period % modulus},{v}\n" for i, v in enumerate(MILLIVOLTS))
+    np.testing.assert_array_equal(read_text(header + "".join(lines)).samples, MILLIVOLTS)
+
+
+def test_a_matrix_in_long_format_is_refused(tmp_path):
+    np.save(tmp_path / "long.npy", np.loadtxt(long_format("", "01").splitlines(), delimiter=","))
+    with pytest.raises(InputError, match="'column 1' divides its rows among several channels"):
+        read(tmp_path / "long.npy")
