@@ -4,8 +4,10 @@ The live page's routes, / and /events, are held by the web server's own tests.
 """
 
 import inspect
+import re
 from dataclasses import fields
 from importlib import import_module
+from pathlib import Path
 from pkgutil import resolve_name
 
 import click
@@ -132,3 +134,9 @@ def test_commands_keep_their_flags(words):
 def test_events_keep_their_fields_and_add_new_ones_last(event):
     promised = EVENT_FIELDS[event].split()
     assert [field.name for field in fields(getattr(events, event))][: len(promised)] == promised
+
+
+def test_the_type_stub_lists_the_names_that_load_lazily():
+    package = import_module("ecg_edge")
+    stub = Path(package.__file__).with_suffix(".pyi").read_text()
+    assert sorted(re.findall(r" as (\w+)", stub)) == sorted(package.__all__)

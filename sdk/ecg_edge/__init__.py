@@ -1,21 +1,11 @@
 """ECG on small devices: denoising, beat detection, beat labels and rhythm, from arrays or live streams."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
 
-if TYPE_CHECKING:
-    from ecg_edge.alarm_settings import AlarmSettings
-    from ecg_edge.analysis import analyze
-    from ecg_edge.analyzer import Analyzer
-    from ecg_edge.dsp import denoise, detect_beats
-    from ecg_edge.errors import EcgEdgeError, InputError
-    from ecg_edge.readers import Recording, read
-    from ecg_edge.results import Analysis, Beats, Episode, Intervals
-    from ecg_edge.waves.delineation import Waves, delineate
-
-# Names load on first use, so that `ecg-edge --help` does not wait for NumPy.
+# Names load on first use, so that `ecg-edge --help` does not wait for NumPy. __init__.pyi lists them too.
 _MODULES = {
     "AlarmSettings": "alarm_settings",
     "Analysis": "results",
@@ -34,23 +24,7 @@ _MODULES = {
     "read": "readers",
 }
 
-__all__ = [
-    "AlarmSettings",
-    "Analysis",
-    "Analyzer",
-    "Beats",
-    "EcgEdgeError",
-    "Episode",
-    "InputError",
-    "Intervals",
-    "Recording",
-    "Waves",
-    "analyze",
-    "delineate",
-    "denoise",
-    "detect_beats",
-    "read",
-]
+__all__ = list(_MODULES)
 
 
 def __getattr__(name: str) -> Any:

@@ -19,11 +19,12 @@ from ecg_edge.events import (
     SummaryEvent,
 )
 
-_Dated = BeatEvent | RhythmEvent | PatternEvent | SignalEvent | AlarmEvent | IntervalsEvent
+_TimedEvent = BeatEvent | RhythmEvent | PatternEvent | SignalEvent | AlarmEvent | IntervalsEvent
 _TIME = attrgetter("time")
 
 
-def _date(event: _Dated) -> float:
+def _place_in_time(event: _TimedEvent) -> float:
+    """The time by which an event is held and sorted. For a pattern or an alarm, that is its end."""
     return event.end if isinstance(event, PatternEvent | AlarmEvent) else event.time
 
 
@@ -68,18 +69,18 @@ class Corrector:
     def _begin_run(self) -> None:
         self._beats: list[BeatEvent] = []
         self._rhythms: list[RhythmEvent] = []
-        """The first may have been released, and stays as the rhythm in force."""
-        self._others: list[_Dated] = []
+        """The first of these may have been released already. It stays here as the rhythm in force."""
+        self._others: list[_TimedEvent] = []
         self._released: RhythmEvent | None = None
         self._withdrawn: BeatEvent | None = None
-        """A beat that was none, whose interval belongs to the next."""
+        """The latest beat, if a correction has withdrawn it. Its interval is added to that of the next."""
         self._latest = 0.0
 
     def push(self, events: Iterable[Event]) -> list[Event]:
         """Take live events, and return those that have become final."""
         final: list[Event] = []
         for event in events:
-            if isinstance(event, _Dated):
+            if isinstance(event, _TimedEvent):
                 self._hold(event)
             elif isinstance(event, CorrectionEvent):
                 self._apply(event)
@@ -93,16 +94,16 @@ class Corrector:
 
     def preview(self) -> list[Event]:
         """What `flush` would give now. Everything stays held, and may yet be corrected."""
-        twin = copy(self)
-        twin._beats, twin._rhythms = list(self._beats), list(self._rhythms)
-        return twin.flush()
+        clone = copy(self)
+        clone._beats, clone._rhythms = list(self._beats), list(self._rhythms)
+        return clone.flush()
 
     def flush(self) -> list[Event]:
         """Everything still held, for a stream that ends without a summary."""
         return self._release(float("inf"))
 
-    def _hold(self, event: _Dated) -> None:
-        self._latest = max(self._latest, _date(event))
+    def _hold(self, event: _TimedEvent) -> None:
+        self._latest = max(self._latest, _place_in_time(event))
         if isinstance(event, BeatEvent):
             self._beats.append(_joined(self._withdrawn, event) if self._withdrawn else event)
             self._withdrawn = None
@@ -138,13 +139,13 @@ class Corrector:
 
     def _release(self, until: float) -> list[Event]:
         count = bisect_left(self._beats, until, key=_TIME)
-        others = [self._in_rhythm(event) for event in self._others if _date(event) < until]
-        final: list[_Dated] = [*self._release_rhythms(until), *self._beats[:count], *others]
+        others = [self._without_pr_in_af(event) for event in self._others if _place_in_time(event) < until]
+        final: list[_TimedEvent] = [*self._release_rhythms(until), *self._beats[:count], *others]
         del self._beats[:count]
-        self._others = [event for event in self._others if _date(event) >= until]
-        return [*sorted(final, key=_date)]
+        self._others = [event for event in self._others if _place_in_time(event) >= until]
+        return [*sorted(final, key=_place_in_time)]
 
-    def _in_rhythm(self, event: _Dated) -> _Dated:
+    def _without_pr_in_af(self, event: _TimedEvent) -> _TimedEvent:
         """Intervals lose their PR if hindsight has shown that they were measured in AF."""
         if not isinstance(event, IntervalsEvent):
             return event
@@ -152,6 +153,7 @@ class Corrector:
         return replace(event, pr=None) if earlier and self._rhythms[earlier - 1].label == "AF" else event
 
     def _release_rhythms(self, until: float) -> list[RhythmEvent]:
+        """The rhythm events before `until`, except those that were replaced at once or change nothing."""
         rhythms, final = self._rhythms, []
         count = bisect_left(rhythms, until, key=_TIME)
         for index, event in enumerate(rhythms[:count]):

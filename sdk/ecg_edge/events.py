@@ -123,7 +123,7 @@ class IntervalsEvent(Event):
 
     type: ClassVar[str] = "intervals"
     label: ClassVar[str] = ""
-    """Not a field. A program may read `label` from every event but the summary."""
+    """Always empty, and not a field. It lets a program read `label` from every event but the summary."""
     time: float
     pr: float | None
     qrs: float | None

@@ -23,7 +23,7 @@ _LITERT_PLATFORMS = {
     "darwin": ("arm64",),
     "win32": ("AMD64", "ARM64"),
 }
-_NEW_GLIBC = (2, 34)
+_GLIBC_FOR_ALL_WHEELS = (2, 34)
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,10 @@ def interpreter_packages(system: System) -> tuple[str, ...]:
         return ()
     if system.bits == 32:
         has_wheel = system.machine in ("armv7l", "armv8l", "aarch64") and system.python < (3, 12)
-        return TFLITE_RUNTIME if has_wheel and system.glibc >= _NEW_GLIBC else ()
+        return TFLITE_RUNTIME if has_wheel and system.glibc >= _GLIBC_FOR_ALL_WHEELS else ()
     if system.machine not in _LITERT_PLATFORMS.get(system.platform, ()):
         return ()
-    if system.platform != "linux" or system.glibc >= _NEW_GLIBC:
+    if system.platform != "linux" or system.glibc >= _GLIBC_FOR_ALL_WHEELS:
         return (LITERT,)
     if system.machine == "aarch64":
         # Whatever their tags say, these wheels need glibc 2.29, and from 2.1.1 on they need 2.34.
@@ -75,7 +75,7 @@ def interpreter_dependencies(system: System) -> list[str]:
     Markers let one wheel serve many systems. They cannot see the C library, nor that Python is 32-bit on a
     64-bit kernel, so where those matter the wheel names just what works on the system that built it.
     """
-    old_library = system.platform == "linux" and system.glibc < _NEW_GLIBC
+    old_library = system.platform == "linux" and system.glibc < _GLIBC_FOR_ALL_WHEELS
     if system.bits == 32 or old_library or not system.standard_python:
         end = "3.12" if system.bits == 32 else "{}.{}".format(*LITERT_PYTHON_END)
         return [f"{package}; python_version < '{end}'" for package in interpreter_packages(system)]

@@ -6,10 +6,10 @@ from typing import Any
 TASKS = ("beat", "rhythm", "screen", "review", "waves")
 
 REVIEW_BEFORE, REVIEWED, REVIEW_AFTER = 40, 48, 24
-"""A review labels up to REVIEWED detections again, with so many before and after them in view."""
+"""A review labels up to REVIEWED detections again. It also sees this many before and after them."""
 
 WAVE_STEPS = 112
-"""A waves model says for so many steps of a beat's window which part of the beat each lies in."""
+"""A beat's window has this many steps, and a waves model says which part of the beat each lies in."""
 
 KERAS_SPEC_MEMBER = "ecg_edge.json"
 """Member that `ecg-edge train` adds to a `.keras` archive: its ModelSpec as JSON."""

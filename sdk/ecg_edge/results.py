@@ -48,7 +48,11 @@ class Intervals:
 
     @classmethod
     def of(cls, events: Sequence[IntervalsEvent]) -> "Intervals":
-        """The medians. A value that under a tenth of the events have is more likely a slip than a finding."""
+        """The median of each interval over these events.
+
+        An interval that fewer than a tenth of them have is left out, since it is more likely an error of the
+        model than a finding.
+        """
 
         def median(name: str) -> float | None:
             values = [value for event in events if (value := getattr(event, name)) is not None]

@@ -1,4 +1,4 @@
-"""Putting a recording's summary into words, for the terminal and the report."""
+"""Putting a recording's summary into words, and finding the detail of its rhythm."""
 
 from collections import defaultdict
 from collections.abc import Iterable

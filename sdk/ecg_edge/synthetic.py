@@ -85,7 +85,7 @@ DEMO_SCENE = (
     Stretch("af", 60, heart_rate=105),
 )
 ALARM_SCENE = (Stretch("pause", 9), Stretch("sinus", 16, heart_rate=62))
-"""Follows DEMO_SCENE in the demo: the AF stops, and the sinus node is so slow to wake that it is asystole."""
+"""Follows DEMO_SCENE in the demo: the AF stops, and the pause before sinus rhythm returns is an asystole."""
 
 
 def generate(
@@ -111,8 +111,8 @@ def generate(
     bounds = np.round(edges * rate).astype(int)
     time = np.arange(bounds[-1]) / rate
 
-    beat_times, labels, cycles, owners = _schedule(stretches, heart)
-    kinds = np.array([stretch.kind for stretch in stretches], dtype=str)[owners]
+    beat_times, labels, cycles, stretch_indices = _schedule(stretches, heart)
+    kinds = np.array([stretch.kind for stretch in stretches], dtype=str)[stretch_indices]
     samples = np.zeros(len(time))
     for centres, heights, left, right in _waves(beat_times, labels, cycles, kinds == "af", t_wave, waves):
         _add_waves(samples, rate, centres, heights, left, right)
@@ -142,11 +142,14 @@ def _generators(seed: int) -> list[np.random.Generator]:
 def _schedule(
     scene: tuple[Stretch, ...], random: np.random.Generator
 ) -> tuple[Floats, NDArray[np.str_], Floats, NDArray[np.intp]]:
-    """Each beat's time, label, underlying cycle length and stretch. The heart beats on while it is hidden."""
+    """Each beat's time, label, underlying cycle length and stretch.
+
+    The heart goes on beating during lead-off and gaps, in the rhythm that it had before them.
+    """
     times: list[float] = []
     labels: list[str] = []
     cycles: list[float] = []
-    owners: list[int] = []
+    stretch_indices: list[int] = []
     end = 0.0
     last, last_label = -math.inf, "N"
     node = last  # when the sinus node last fired; ventricular beats do not reset it
@@ -181,8 +184,13 @@ def _schedule(
             times.append(time)
             labels.append(label)
             cycles.append(cycle)
-            owners.append(index)
-    return np.array(times), np.array(labels, dtype="U1"), np.array(cycles), np.array(owners, dtype=np.intp)
+            stretch_indices.append(index)
+    return (
+        np.array(times),
+        np.array(labels, dtype="U1"),
+        np.array(cycles),
+        np.array(stretch_indices, dtype=np.intp),
+    )
 
 
 def _sinus_interval(time: float, cycle: float, random: np.random.Generator) -> float:
@@ -200,6 +208,7 @@ def _af_interval(cycle: float, random: np.random.Generator) -> float:
 
 
 def _coupling(label: str, cycle: float, random: np.random.Generator) -> float:
+    """The interval from the beat before to a premature one."""
     share = 0.6 if label == "V" else 0.64
     return share * min(cycle, math.sqrt(cycle)) * (1 + 0.02 * random.standard_normal())
 

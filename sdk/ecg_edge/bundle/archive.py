@@ -84,8 +84,8 @@ def _check_size(what: str, size: int, limit: int) -> None:
         )
 
 
-def _check_outline(stream: BinaryIO) -> None:
-    """Refuse from the two ends of the file, since `zipfile` parses a directory of any length."""
+def _check_ends(stream: BinaryIO) -> None:
+    """Check the size, first bytes and end record, since `zipfile` would parse a directory of any length."""
     size = os.fstat(stream.fileno()).st_size
     _check_size("the file", size, MAX_MODEL_BYTES + 2 * MAX_MANIFEST_BYTES)
     if stream.read(2) != b"PK":
@@ -117,7 +117,7 @@ def _refuse_constant(name: str) -> NoReturn:
 
 
 def _read(stream: BinaryIO) -> Bundle:
-    _check_outline(stream)
+    _check_ends(stream)
     with zipfile.ZipFile(stream) as archive:
         names = archive.namelist()
         for name in names:

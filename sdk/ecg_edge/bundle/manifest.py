@@ -13,7 +13,7 @@ FORMAT_VERSION = 1
 FORMATS = ("tflite", "onnx")
 QUANTIZATIONS = ("int8", "dynamic", "float16", "none")
 NO_TASK = "none"
-"""Task, and feature, of a model that `load_model` can run but the pipeline cannot feed."""
+"""The task, and the feature, of a model that `load_model` can run but the pipeline cannot feed."""
 MAX_INPUT_VALUES = 1 << 24
 
 _REQUIRED = object()
@@ -28,7 +28,7 @@ class Manifest:
     quantization: str
     target: str | None = None
     batched: bool = False
-    """Whether rows may run together: the batch is open, and its size cannot change a row's result."""
+    """Whether the model takes a batch of any size, and gives each row the same result at every size."""
     conversion: dict[str, Any] = field(default_factory=dict)
     """The converter's record of parity, calibration and tool versions. The runtime does not read it."""
 
@@ -37,9 +37,10 @@ class Manifest:
         return {"format_version": FORMAT_VERSION, **fields.pop("spec"), **fields}
 
 
-def _take(
+def _field(
     fields: Any, key: str, wanted: str, accepts: Callable[[Any], bool], default: Any = _REQUIRED
 ) -> Any:
+    """The value of `key`, if `accepts` passes it. `wanted` describes a good value, for the error."""
     if not isinstance(fields, dict):
         raise InputError(f"expected a table with '{key}', not {reprlib.repr(fields)}")
     value = fields.get(key, default)
@@ -65,7 +66,7 @@ def _is_table(value: Any) -> bool:
 def _are_names(value: Any) -> bool:
     if not isinstance(value, list | tuple) or set(map(type, value)) - {str}:
         return False
-    # In bulk, since a model lists the thousands of records that it was trained on.
+    # The names are checked all at once, since a model lists the thousands of records that it was trained on.
     return "".join(value).isprintable() and all(0 < length <= 200 for length in set(map(len, value)))
 
 
@@ -81,46 +82,46 @@ def _is_shape(value: Any) -> bool:
 def _parse_input(fields: Any) -> InputSpec:
     sizes = f"a list of positive sizes, {MAX_INPUT_VALUES} values in all at most"
     return InputSpec(
-        name=_take(fields, "name", "a short name", _is_name),
-        feature=_take(fields, "feature", "a short name", _is_name),
-        shape=tuple(_take(fields, "shape", sizes, _is_shape)),
-        options=_take(fields, "options", "a table", _is_table, {}),
+        name=_field(fields, "name", "a short name", _is_name),
+        feature=_field(fields, "feature", "a short name", _is_name),
+        shape=tuple(_field(fields, "shape", sizes, _is_shape)),
+        options=_field(fields, "options", "a table", _is_table, {}),
     )
 
 
 def parse_spec(fields: Any) -> ModelSpec:
     """Build a ModelSpec from parsed JSON, refusing any field of the wrong kind."""
-    listed = _take(fields, "inputs", "a list of inputs", lambda v: isinstance(v, list | tuple) and bool(v))
+    listed = _field(fields, "inputs", "a list of inputs", lambda v: isinstance(v, list | tuple) and bool(v))
     inputs = tuple(map(_parse_input, listed))
     if len({entry.name for entry in inputs}) < len(inputs):
         raise InputError("two inputs have the same name")
-    classes = _take(
+    classes = _field(
         fields, "classes", "a list of distinct names", lambda v: _are_names(v) and 0 < len(v) == len(set(v))
     )
     return ModelSpec(
-        name=_take(fields, "name", "a short name", _is_name),
-        task=_take(fields, "task", f"one of {', '.join(TASKS)}", lambda v: v in (*TASKS, NO_TASK)),
+        name=_field(fields, "name", "a short name", _is_name),
+        task=_field(fields, "task", f"one of {', '.join(TASKS)}", lambda v: v in (*TASKS, NO_TASK)),
         classes=tuple(classes),
-        sampling_rate=_take(fields, "sampling_rate", "a rate in Hz", _is_amount),
+        sampling_rate=_field(fields, "sampling_rate", "a rate in Hz", _is_amount),
         inputs=inputs,
-        look_ahead=_take(fields, "look_ahead", "a number of seconds", _is_amount, 0.0),
-        recipe=_take(fields, "recipe", "a short name", lambda v: v is None or _is_name(v), None),
-        training_data=_take(
+        look_ahead=_field(fields, "look_ahead", "a number of seconds", _is_amount, 0.0),
+        recipe=_field(fields, "recipe", "a short name", lambda v: v is None or _is_name(v), None),
+        training_data=_field(
             fields,
             "training_data",
             "a table of record names by database",
             lambda v: _is_table(v) and _are_names(list(v)) and all(map(_are_names, v.values())),
             {},
         ),
-        credit=_take(fields, "credit", "text", lambda v: isinstance(v, str), ""),
-        scores=_take(fields, "scores", "a table", _is_table, {}),
-        recipe_options=_take(fields, "recipe_options", "a table", _is_table, {}),
-        explanation=_take(fields, "explanation", "a table", _is_table, {}),
+        credit=_field(fields, "credit", "text", lambda v: isinstance(v, str), ""),
+        scores=_field(fields, "scores", "a table", _is_table, {}),
+        recipe_options=_field(fields, "recipe_options", "a table", _is_table, {}),
+        explanation=_field(fields, "explanation", "a table", _is_table, {}),
     )
 
 
 def check_version(fields: Any) -> None:
-    version = _take(fields, "format_version", "a whole number", lambda v: type(v) is int and v > 0)
+    version = _field(fields, "format_version", "a whole number", lambda v: type(v) is int and v > 0)
     if version > FORMAT_VERSION:
         raise InputError(
             f"it has format version {reprlib.repr(version)}, newer than the version {FORMAT_VERSION} "
@@ -132,9 +133,9 @@ def parse_manifest(fields: Any) -> Manifest:
     """Build a Manifest from parsed JSON. Unknown keys are ignored, so that a later release may add some."""
     return Manifest(
         spec=parse_spec(fields),
-        format=_take(fields, "format", " or ".join(FORMATS), lambda v: v in FORMATS),
-        quantization=_take(fields, "quantization", " or ".join(QUANTIZATIONS), lambda v: v in QUANTIZATIONS),
-        target=_take(fields, "target", "a short name", lambda v: v is None or _is_name(v), None),
-        batched=_take(fields, "batched", "true or false", lambda v: isinstance(v, bool), False),
-        conversion=_take(fields, "conversion", "a table", _is_table, {}),
+        format=_field(fields, "format", " or ".join(FORMATS), lambda v: v in FORMATS),
+        quantization=_field(fields, "quantization", " or ".join(QUANTIZATIONS), lambda v: v in QUANTIZATIONS),
+        target=_field(fields, "target", "a short name", lambda v: v is None or _is_name(v), None),
+        batched=_field(fields, "batched", "true or false", lambda v: isinstance(v, bool), False),
+        conversion=_field(fields, "conversion", "a table", _is_table, {}),
     )

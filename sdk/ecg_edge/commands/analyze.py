@@ -3,11 +3,10 @@
 import io
 import json
 import shutil
-import signal
 import sys
 import time
-from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager, nullcontext
+from collections.abc import Generator
+from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -15,11 +14,14 @@ import click
 from ecg_edge.alarm_settings import AlarmSettings
 from ecg_edge.commands.model_options import (
     alarm_options,
+    channel_option,
     cluster_option,
     model_options,
+    rate_option,
     review_model_option,
     second_channel_option,
 )
+from ecg_edge.commands.root import sigterm_as_interrupt
 from ecg_edge.display import duration_text, printable
 from ecg_edge.errors import InputError
 from ecg_edge.events import SummaryEvent
@@ -38,10 +40,8 @@ _BAR_WIDTH = 30
 
 @click.command("analyze")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
-@click.option("--rate", type=float, metavar="HZ", help="Sampling rate; overrides the file's.")
-@click.option(
-    "--channel", metavar="NAME|N", help="Name, or position from 0. Default: by name, else by quality."
-)
+@rate_option
+@channel_option
 @second_channel_option
 @click.option("--protocol", metavar="P", help="The input is raw bytes from a serial port, in this protocol.")
 @click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON, a line for each input.")
@@ -76,7 +76,7 @@ def command(
     quiet: bool,
     backend: str | None,
     alarms: AlarmSettings,
-    **chosen: str | None,
+    **paths_and_models: str | None,
 ) -> int:
     """Find the beats, the rhythm and the alarms in files.
 
@@ -88,10 +88,10 @@ def command(
     """
     from ecg_edge.commands.analyze_job import FileAnalyzer
     from ecg_edge.readers.dispatch import STANDARD_STREAM, is_stream
-    from ecg_edge.writers.plan import names_many, plan_jobs
+    from ecg_edge.writers.plan import is_folder_or_pattern, plan_jobs
     from ecg_edge.writers.table import SummaryTable
 
-    given = {option: value for option, value in chosen.items() if value is not None}
+    given = {option: value for option, value in paths_and_models.items() if value is not None}
     outputs = {option: path for option, path in given.items() if option in _OUTPUTS}
     models = {option.removesuffix("_model"): name for option, name in given.items() if option not in outputs}
     on_stdout = [
@@ -113,21 +113,23 @@ def command(
             "--waves adds to a table of beats or to annotations: give --csv or --annotations too"
         )
     rate = None if rate is None else check_rate(rate)
-    work = FileAnalyzer(rate, channel, second_channel, protocol, models, backend, alarms, waves)
+    analyzer = FileAnalyzer(rate, channel, second_channel, protocol, models, backend, alarms, waves)
     planned = plan_jobs(inputs, outputs, also_read=models.values(), table=table)
-    work.check()
+    analyzer.check()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
 
-    is_named, statuses = len(inputs) > 1 or names_many(inputs[0]), []
+    has_many_inputs, statuses = len(inputs) > 1 or is_folder_or_pattern(inputs[0]), []
     with (
-        _unwinding_on_sigterm(),
-        nullcontext() if table is None else SummaryTable(table, resume=skip_done) as rows,
+        sigterm_as_interrupt(),
+        nullcontext() if table is None else SummaryTable(table, resume=skip_done) as summary_table,
     ):
-        pending = [job for job in planned if not (skip_done and _is_done(job, work, rows))]
+        pending = [job for job in planned if not (skip_done and _is_done(job, analyzer, summary_table))]
         if len(pending) < len(planned) and not quiet:
             click.echo(f"{len(planned) - len(pending)} of {len(planned)} inputs are done already", err=True)
-        with closing(_run(work, pending, rows, 1 if reads_stream else jobs, cluster, quiet)) as outcomes:
+        with closing(
+            _run(analyzer, pending, summary_table, 1 if reads_stream else jobs, cluster, quiet)
+        ) as outcomes:
             for name, outcome in outcomes:
                 statuses.append(outcome.status)
                 for note in () if quiet else outcome.notes:
@@ -135,34 +137,25 @@ def command(
                 if outcome.summary is None:
                     click.echo(printable(f"error: {name}: {outcome.error}"), err=True)
                 elif not as_json:
-                    click.echo(_sentence(name, outcome.summary, outcome.detail), err=bool(on_stdout))
-                if as_json and not on_stdout and (outcome.summary or is_named):
-                    click.echo(_json_line(name, outcome, is_named=is_named))
-        if rows:
-            rows.finish(job.name for job in planned)
+                    click.echo(_summary_line(name, outcome.summary, outcome.detail), err=bool(on_stdout))
+                if as_json and not on_stdout and (outcome.summary or has_many_inputs):
+                    click.echo(_json_line(name, outcome, has_many_inputs=has_many_inputs))
+        if summary_table:
+            summary_table.finish(job.name for job in planned)
     if any(statuses) and len(statuses) > 1:
         click.echo(f"{sum(map(bool, statuses))} of {len(statuses)} inputs failed", err=True)
     return max(statuses, default=0)
 
 
-@contextmanager
-def _unwinding_on_sigterm() -> Iterator[None]:
-    """SIGTERM is made to act as Ctrl-C does, so that unfinished files are removed."""
-    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, previous_handler)
-
-
-def _is_done(job: "FileJob", work: "FileAnalyzer", table: "SummaryTable | None") -> bool:
+def _is_done(job: "FileJob", analyzer: "FileAnalyzer", table: "SummaryTable | None") -> bool:
+    """Whether an earlier run left this input's outputs, and its row in the table, up to date."""
     from ecg_edge.commands.analyze_job import has_outputs
 
-    return has_outputs(job) and (table is None or table.has_result(job.name, work.fingerprint(job)))
+    return has_outputs(job) and (table is None or table.has_result(job.name, analyzer.fingerprint(job)))
 
 
 def _run(
-    work: "FileAnalyzer",
+    analyzer: "FileAnalyzer",
     jobs: list["FileJob"],
     table: "SummaryTable | None",
     processes: int | None,
@@ -174,7 +167,7 @@ def _run(
     from ecg_edge.jobs import Lost, run_jobs, usable_cores
 
     # These are taken first, so that an input which changes while it is read is not counted as done.
-    fingerprints = [work.fingerprint(job) for job in jobs] if table else []
+    fingerprints = [analyzer.fingerprint(job) for job in jobs] if table else []
 
     def as_outcome(result: Any) -> Outcome:
         return Outcome(error=result.reason, status=1) if isinstance(result, Lost) else result
@@ -187,7 +180,7 @@ def _run(
 
     with _ProgressBar(len(jobs), is_shown=not quiet) as bar:
         results = run_jobs(
-            work if cluster is None else work.absolute(),
+            analyzer if cluster is None else analyzer.absolute(),
             jobs if cluster is None else [job.absolute() for job in jobs],
             processes=processes or usable_cores(),
             cluster=cluster,
@@ -200,13 +193,13 @@ def _run(
                 yield job.name, as_outcome(result)
 
 
-def _json_line(name: str, outcome: "Outcome", *, is_named: bool) -> str:
+def _json_line(name: str, outcome: "Outcome", *, has_many_inputs: bool) -> str:
     summary = outcome.summary
     fields = summary.to_dict() if summary else {"type": "error", "message": f"{name}: {outcome.error}"}
-    return json.dumps(fields | ({"input": name} if is_named else {}))
+    return json.dumps(fields | ({"input": name} if has_many_inputs else {}))
 
 
-def _sentence(name: str, summary: SummaryEvent, detail: str | None) -> str:
+def _summary_line(name: str, summary: SummaryEvent, detail: str | None) -> str:
     rate = "no heart rate" if summary.heart_rate is None else f"{summary.heart_rate:.0f} bpm"
     counts = ", ".join(f"{label} {count:,}" for label, count in summary.beats.items() if count)
     beats = f"{sum(summary.beats.values()):,} beats" + (f" ({counts})" if counts else "")

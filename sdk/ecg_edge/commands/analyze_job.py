@@ -1,4 +1,7 @@
-"""Analysing one input as a stream: nothing here grows with its length, except the marks of `--waves`."""
+"""Analysing one input as a stream. Memory does not grow with its length, except for the marks of `--waves`.
+
+This is apart from the command, which must load without NumPy so that `--help` is quick.
+"""
 
 import hashlib
 from collections.abc import Iterable
@@ -55,14 +58,15 @@ class FileAnalyzer:
     _loaded: dict[str, Model] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Loaded models cannot be pickled, so each process loads its own."""
         return vars(self) | {"_loaded": {}}
 
     def check(self) -> None:
-        """A bad model or back end is one error, not one for each input."""
+        """Load the models once, so that a bad model or back end is one error and not one for each input."""
         second_channel_for(self._analyzer(CORE_RATE).leads, self.second_channel)
 
     def absolute(self) -> "FileAnalyzer":
-        """The same for a worker that has another working folder."""
+        """A copy with absolute paths to the models, for a worker that has another working folder."""
         return replace(self, models=portable_models(self.models))
 
     def fingerprint(self, job: FileJob) -> str:
@@ -76,7 +80,7 @@ class FileAnalyzer:
             self.waves,
         )
         alarms = (self.alarms.low_rate, self.alarms.high_rate, sorted(self.alarms.off))
-        files = _stamps([*job.files, *map(Path, self.models.values())])
+        files = _sizes_and_times([*job.files, *map(Path, self.models.values())])
         facts = (__version__, options, alarms, sorted(self.models.items()), files)
         # The letter keeps a spreadsheet from taking it for a number.
         return "f" + hashlib.sha256(ascii(facts).encode()).hexdigest()[:15]
@@ -115,6 +119,8 @@ class FileAnalyzer:
             return read(name, **options)
         from importlib.metadata import entry_points
 
+        # The decoders are in the bridge package, which the SDK may not import, so an entry point supplies
+        # them.
         read_capture = entry_points(group="ecg_edge.capture_readers")["serial"].load()
         return read_with(lambda path: read_capture(path, protocol=self.protocol, **options), name)
 
@@ -143,12 +149,12 @@ class FileAnalyzer:
         return Outcome(summary, main_rhythm.detail, tuple(recording.notes))
 
 
-def _stamps(paths: Iterable[Path]) -> list[tuple[int, int]]:
+def _sizes_and_times(paths: Iterable[Path]) -> list[tuple[int, int]]:
     return [(status.st_size, status.st_mtime_ns) for status in (p.stat() for p in paths if p.is_file())]
 
 
 def has_outputs(job: FileJob) -> bool:
     """Whether all of a job's outputs exist, and none is older than its input."""
-    written = _stamps(map(Path, job.outputs.values()))
-    changed = max((modified for _, modified in _stamps(job.files)), default=0)
+    written = _sizes_and_times(map(Path, job.outputs.values()))
+    changed = max((modified for _, modified in _sizes_and_times(job.files)), default=0)
     return len(written) == len(job.outputs) and all(modified >= changed for _, modified in written)

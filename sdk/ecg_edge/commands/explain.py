@@ -4,7 +4,7 @@ import json
 
 import click
 
-from ecg_edge.commands.model_options import second_channel_option
+from ecg_edge.commands.model_options import channel_option, rate_option, second_channel_option
 from ecg_edge.display import printable
 from ecg_edge.errors import InputError
 
@@ -16,10 +16,8 @@ from ecg_edge.errors import InputError
 @click.option("--rhythm-model", metavar="NAME|PATH", help="Explain this rhythm model.")
 @click.option("-o", "--output", metavar="HTML", help="Default: NAME.explained.html, or none with --json.")
 @click.option("--json", "as_json", is_flag=True, help="Print the numbers, a line for each model.")
-@click.option("--rate", type=float, metavar="HZ", help="Sampling rate; overrides the file's.")
-@click.option(
-    "--channel", metavar="NAME|N", help="Name, or position from 0. Default: by name, else by quality."
-)
+@rate_option
+@channel_option
 @second_channel_option
 def command(
     name: str,
@@ -41,9 +39,9 @@ def command(
     from ecg_edge.inference import load_model
     from ecg_edge.readers import read
     from ecg_edge.readers.channels import second_channel_for
-    from ecg_edge.writers.plan import STANDARD_STREAM, names_many, open_output, plan_jobs
+    from ecg_edge.writers.plan import STANDARD_STREAM, is_folder_or_pattern, open_output, plan_jobs
 
-    if names_many(name):
+    if is_folder_or_pattern(name):
         raise InputError(f"{name} is a folder or a pattern: name one recording")
     if as_json and output == STANDARD_STREAM:
         raise InputError("--output and --json would share standard output: write the page to a file")

@@ -1,4 +1,4 @@
-"""The options that choose models, a back end and alarms, shared by every command that runs the pipeline."""
+"""The options that several commands share: the input's channel and rate, the models, and the alarms."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -52,6 +52,12 @@ cluster_option = click.option(
     "--cluster",
     metavar="ADDRESS",
     help="Run on this Dask scheduler's workers, which must see the same files.",
+)
+
+rate_option = click.option("--rate", type=float, metavar="HZ", help="Sampling rate; overrides the file's.")
+
+channel_option = click.option(
+    "--channel", metavar="NAME|N", help="Name, or position from 0. Default: by name, else by quality."
 )
 
 second_channel_option = click.option(

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ecg_edge.bundle import Bundle
 
 
-def _kind(bundle: "Bundle") -> str:
+def _format_text(bundle: "Bundle") -> str:
     return f"{bundle.manifest.format} {bundle.manifest.quantization.replace('none', 'float')}"
 
 
@@ -25,7 +25,7 @@ def _table(bundles: list[tuple[Path, "Bundle"]]) -> Iterator[str]:
             (
                 path.stem,
                 spec.task,
-                _kind(bundle),
+                _format_text(bundle),
                 f"{path.stat().st_size / 1000:.0f} KB",
                 " ".join(spec.classes),
             )
@@ -36,7 +36,7 @@ def _table(bundles: list[tuple[Path, "Bundle"]]) -> Iterator[str]:
 
 
 def _outline(value: Any, indent: str) -> Iterator[str]:
-    """Nested tables of scores, with a table of plain values on one line."""
+    """The lines of an indented outline of nested tables. A table of plain values takes one line."""
 
     def plain(entry: Any) -> str:
         if isinstance(entry, dict):
@@ -56,7 +56,7 @@ def _outline(value: Any, indent: str) -> Iterator[str]:
 
 
 def _short(option: Any) -> Any:
-    """A table, such as a decision tree, is too long to print."""
+    """An input's option as it is printed. A table, such as a decision tree, is too long for that."""
     return "(see --json)" if isinstance(option, dict) else option
 
 
@@ -67,7 +67,7 @@ def _details(path: Path, bundle: "Bundle") -> Iterator[str]:
         "file": f"{path} ({path.stat().st_size:,} bytes, checksums match)",
         "task": spec.task,
         "classes": " ".join(spec.classes),
-        "format": f"{_kind(bundle)}, {len(bundle.model):,} bytes",
+        "format": f"{_format_text(bundle)}, {len(bundle.model):,} bytes",
         "target": manifest.target,
         "rate": spec.sampling_rate and f"{spec.sampling_rate:g} Hz",
         "look-ahead": spec.sampling_rate and f"{spec.look_ahead:.3g} s",

@@ -5,9 +5,10 @@ import gc
 import os
 import pkgutil
 import re
+import signal
 import sys
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import NoReturn
@@ -55,6 +56,16 @@ def root() -> None:
     """
 
 
+@contextmanager
+def sigterm_as_interrupt() -> Iterator[None]:
+    """Make SIGTERM act as Ctrl-C does, so that unfinished files are removed and worker processes ended."""
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous_handler)
+
+
 def _fail(message: str, status: int) -> NoReturn:
     click.echo(f"error: {' '.join(message.splitlines())}", err=True)
     sys.exit(status)
@@ -62,7 +73,8 @@ def _fail(message: str, status: int) -> NoReturn:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command. Exit status: 0 done, 1 failed, 2 bad usage or input, 130 interrupted."""
-    atexit.register(gc.freeze)  # spares the last collection, a tenth of a short run
+    # Python's last garbage collection would take a tenth of a short run, and freezing skips it.
+    atexit.register(gc.freeze)
     run_command(root, arguments, "ecg-edge")
 
 

@@ -11,16 +11,14 @@ from typing import Any
 import numpy as np
 
 from ecg_edge.errors import InputError
-from ecg_edge.explain.attention import attention
 from ecg_edge.explain.case import TRACE_TICKS, Case, find_case
-from ecg_edge.explain.fusion import fusion
-from ecg_edge.explain.mimic import mimic
+from ecg_edge.explain.default_models import default_beat_view, default_rhythm_view
 from ecg_edge.explain.plots import Plot, View, figure
-from ecg_edge.explain.templates import default_beat, default_rhythm
+from ecg_edge.explain.published_methods import attention_view, fusion_view, mimicking_tree_view
 from ecg_edge.inference import Model
 from ecg_edge.rates import CORE_RATE
 from ecg_edge.readers import Recording
-from ecg_edge.report.document import document, shown
+from ecg_edge.report.document import document, safe_text
 
 _MOST_CHANNELS = 4
 _NOTICE = (
@@ -28,11 +26,11 @@ _NOTICE = (
     "AF, or wait for more windows before it changes the rhythm. For research; not a medical device."
 )
 _VIEWS: dict[str, tuple[set[str], Callable[[Case], View]]] = {
-    "beat": ({"beat_templates", "beat_context"}, default_beat),
-    "rhythm": ({"beat_sequence", "mean_beat", "rhythm_statistics"}, default_rhythm),
-    "bilstm-treg": ({"beats"}, mimic),
-    "bilstm-attention": (set(), attention),
-    "t-gru": ({"beat", "tree"}, fusion),
+    "beat": ({"beat_templates", "beat_context"}, default_beat_view),
+    "rhythm": ({"beat_sequence", "mean_beat", "rhythm_statistics"}, default_rhythm_view),
+    "bilstm-treg": ({"beats"}, mimicking_tree_view),
+    "bilstm-attention": (set(), attention_view),
+    "t-gru": ({"beat", "tree"}, fusion_view),
 }
 """By recipe: the inputs that its view reads, and the view."""
 
@@ -59,6 +57,7 @@ def _inputs_alone(case: Case) -> View:
 
 
 def _view(case: Case) -> View:
+    """The view for the model's recipe, if the model has the inputs and layers that it reads."""
     spec = case.model.spec
     needed, view = _VIEWS.get(spec.recipe or "", (set(), _inputs_alone))
     fits = needed <= set(case.inputs) and spec.recipe_options.get("attention", True)
@@ -78,16 +77,20 @@ def _strip(case: Case) -> str:
 
 def _section(case: Case) -> tuple[str, dict[str, Any]]:
     spec, view = case.model.spec, _view(case)
-    chances = dict(zip(spec.classes, case.probabilities.astype(float).round(4).tolist(), strict=True))
+    probabilities = dict(zip(spec.classes, case.probabilities.astype(float).round(4).tolist(), strict=True))
     moment = "the beat at" if spec.task == "beat" else "the window that ends at"
-    title = f"The model “{shown(spec.name)}” labels {moment} {case.time:.2f} s as {html.escape(case.label)}"
-    listed = html.escape(" · ".join(f"{name} {chance:.0%}" for name, chance in chances.items()))
+    title = (
+        f"The model “{safe_text(spec.name)}” labels {moment} {case.time:.2f} s as {html.escape(case.label)}"
+    )
+    listed = html.escape(
+        " · ".join(f"{name} {probability:.0%}" for name, probability in probabilities.items())
+    )
     facts = {
         "model": spec.name,
         "task": spec.task,
         "time": case.time,
         "label": case.label,
-        "probabilities": chances,
+        "probabilities": probabilities,
     }
     return f"<section><h2>{title}</h2><p>{listed}</p>{_strip(case)}{view.html}</section>", facts | view.facts
 
@@ -102,7 +105,7 @@ def explain(recording: Recording, models: Sequence[Model], *, at: float | None =
                 f"{model.spec.name} has the task {model.spec.task}: give a beat or a rhythm model"
             )
     sections = [_section(find_case(model, recording, at)) for model in models]
-    name = shown(Path(recording.name).name or recording.name)
+    name = safe_text(Path(recording.name).name or recording.name)
     header = f"<header><h1>Why this label <span>{name}</span></h1><p>{_NOTICE}</p></header>"
     style = files(__package__).joinpath("explain.css").read_text(encoding="utf-8")
     page = document(f"Explanation: {name}", [header, *(part for part, _ in sections)], style)

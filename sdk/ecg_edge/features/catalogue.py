@@ -28,7 +28,10 @@ CLASSES = {
 
 @dataclass(frozen=True)
 class Feature:
-    """`needs` also refuses a shape or options that `compute` cannot honour. Both take the model's rate."""
+    """How a feature is checked and computed. Both functions are given the model's sampling rate.
+
+    `needs` says what signal an input reads, and refuses a shape or options that `compute` cannot honour.
+    """
 
     task: str
     needs: Callable[[InputSpec, float], Needs]
@@ -39,6 +42,8 @@ class Feature:
 def _fixed(
     task: str, compute: Callable[[DecisionPoints], Floats], shape: tuple[int, ...], needs: Needs
 ) -> Feature:
+    """A feature with one shape and no options."""
+
     def check(entry: InputSpec, rate: float) -> Needs:
         if entry.shape != shape or entry.options:
             raise InputError(

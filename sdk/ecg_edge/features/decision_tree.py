@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ecg_edge.errors import InputError
 
 LEAF = -1
-_DEEPEST = 200
+_MAX_DEPTH = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Tree:
 
 
 def check_tree(data: Any, *, features: int, classes: int) -> Tree:
-    """The tree, if every walk down it ends soon in a leaf."""
+    """Build a tree from a manifest's data, refusing one in which a path could loop or leave the arrays."""
     try:
         tree = Tree.from_dict(data)
     except (TypeError, KeyError, ValueError, OverflowError):
@@ -72,6 +72,7 @@ def check_tree(data: Any, *, features: int, classes: int) -> Tree:
 
 
 def _fault(tree: Tree, features: int, classes: int) -> str:
+    """What is wrong with the tree, or an empty string."""
     size = tree.feature.size
     columns = (tree.feature, tree.threshold, tree.left, tree.right)
     if not size or any(column.shape != (size,) for column in columns) or tree.counts.shape != (size, classes):
@@ -85,8 +86,8 @@ def _fault(tree: Tree, features: int, classes: int) -> str:
     if min(tree.left.min(), tree.right.min()) < 0 or max(tree.left.max(), tree.right.max()) >= size:
         return "a branch leads nowhere"
     level = np.zeros(1, np.int64)
-    for _ in range(_DEEPEST):
+    for _ in range(_MAX_DEPTH):
         if not len(level := level[tree.feature[level] != LEAF]):
             return ""
         level = np.union1d(tree.left[level], tree.right[level])
-    return f"it loops, or is over {_DEEPEST} levels deep"
+    return f"it loops, or is over {_MAX_DEPTH} levels deep"

@@ -5,16 +5,18 @@ from numpy.typing import NDArray
 
 from ecg_edge import native
 from ecg_edge.features.history import DecisionPoints, Floats, Needs
-from ecg_edge.features.options import switch
+from ecg_edge.features.options import switch_option
 from ecg_edge.features.plain import resampled, window_ticks
 from ecg_edge.model_spec import InputSpec
 
 LEVELS, MEDIAN_WIDTH = 9, 9
 NOISE_LEVELS = 2
-"""The finest levels, which are dropped: above 37 Hz at 300 Hz. So is the approximation, below 0.3 Hz."""
+"""This many of the finest levels are dropped: all above 37 Hz, at 300 Hz. So is all below 0.3 Hz."""
 
-_PEAK_SHARE = 0.005  # of the samples: about the tops of the R waves at a normal rate
-_LIMIT = 3.0  # times those
+_PEAK_SHARE = 0.005
+"""The share of the samples that sets a window's scale: about the tops of the R waves at a normal rate."""
+_LIMIT = 3.0
+"""Values are clipped at this many times that scale."""
 
 
 def wavelet_filter(samples: NDArray[np.int32]) -> NDArray[np.int32]:
@@ -40,7 +42,7 @@ def filtered_window_needs(entry: InputSpec, rate: float) -> Needs:
     options = ("wavelet", "median")
     ticks = window_ticks(entry, rate, options)
     for name in options:
-        switch(entry, name)
+        switch_option(entry, name)
     return Needs(before=ticks, whole=True)
 
 
@@ -49,7 +51,7 @@ def filtered_window(points: DecisionPoints, entry: InputSpec, rate: float) -> Fl
     ticks = filtered_window_needs(entry, rate).before
     rows = resampled(points, points.tick - ticks, ticks, rate, entry.shape[0])
     for name, apply in (("wavelet", wavelet_filter), ("median", median_filter)):
-        if switch(entry, name):
+        if switch_option(entry, name):
             rows = np.stack([apply(row) for row in rows])
     peaks = np.maximum(np.quantile(np.abs(rows), 1 - _PEAK_SHARE, axis=1, keepdims=True), 1)
     return np.clip(rows / peaks, -_LIMIT, _LIMIT).astype(np.float32).reshape(-1, *entry.shape)

@@ -31,8 +31,8 @@ def column_length(entry: InputSpec, options: tuple[str, ...]) -> int:
     return entry.shape[0]
 
 
-def number(entry: InputSpec, name: str, default: Value, lowest: float, highest: float) -> Value:
-    """An option within bounds. It must be whole if its default is."""
+def number_option(entry: InputSpec, name: str, default: Value, lowest: float, highest: float) -> Value:
+    """The value of a numeric option, which must lie within bounds and be whole if its default is."""
     value: Any = entry.options.get(name, default)
     whole = isinstance(default, int)
     if type(value) not in ((int,) if whole else (int, float)) or not lowest <= value <= highest:
@@ -43,8 +43,8 @@ def number(entry: InputSpec, name: str, default: Value, lowest: float, highest: 
     return value
 
 
-def switch(entry: InputSpec, name: str) -> bool:
-    """An option that is on unless it is false."""
+def switch_option(entry: InputSpec, name: str) -> bool:
+    """The value of an option that is true unless it is given as false."""
     if not isinstance(value := entry.options.get(name, True), bool):
         raise InputError(f"{name}={value!r} does not suit {entry.feature}: give true or false")
     return value

@@ -20,6 +20,7 @@ _MOST_INTERVALS = 64
 def window_ticks(
     entry: InputSpec, rate: float, options: tuple[str, ...], longest: int = _LONGEST_SIGNAL_WINDOW
 ) -> int:
+    """How many ticks a window input spans, after checking its shape and options. `longest` is in seconds."""
     seconds = column_length(entry, options) / check_rate(rate)
     if seconds > longest:
         raise InputError(
@@ -67,7 +68,10 @@ def signal_window(points: DecisionPoints, entry: InputSpec, rate: float) -> Floa
 
 
 def rr_intervals(points: DecisionPoints, entry: InputSpec, rate: float) -> Floats:
-    """An interval that is unknown, as at the start or across a break, takes the patient's usual length."""
+    """The intervals around each beat, in seconds.
+
+    One that is unknown, as at the start or across a break, takes the patient's usual length.
+    """
     beats, count, after = points.history.beats, entry.shape[0], entry.options.get("after", 1)
     intervals = earlier_rows(np.concatenate([beats.rr, np.full(after, np.nan)]), points.row + after, count)
     intervals[np.arange(count) >= count - after + points.later[:, None]] = np.nan

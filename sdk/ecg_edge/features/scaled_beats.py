@@ -8,26 +8,27 @@ from numpy.typing import NDArray
 
 from ecg_edge.errors import InputError
 from ecg_edge.features.history import LONGEST_RR, MOST_LATER, DecisionPoints, Floats, Needs
-from ecg_edge.features.options import check_options, check_shape, column_length, number
+from ecg_edge.features.options import check_options, check_shape, column_length, number_option
 from ecg_edge.model_spec import InputSpec
 from ecg_edge.rates import CORE_RATE
 
 _SIZING_BEATS = 9
-_MOST_BEATS, _LONGEST = 33, 2 * CORE_RATE
-_LIMIT = 3.0  # times the usual span; a spike beyond it would coarsen an integer input's scale
+_MOST_BEATS, _LONGEST_TICKS = 33, 2 * CORE_RATE
+# Values are clipped at this many usual spans, since a spike would coarsen an integer input's scale.
+_LIMIT = 3.0
 
 
 def _window(entry: InputSpec, rate: float, length: int) -> tuple[int, int]:
     """How many ticks of a beat's window precede the R peak, and the window's whole length."""
-    if rate != CORE_RATE or length > _LONGEST:
+    if rate != CORE_RATE or length > _LONGEST_TICKS:
         raise InputError(
             f"the input {entry.name!r} has {length} samples a beat at {rate:g} Hz: "
-            f"{entry.feature} gives up to {_LONGEST} at {CORE_RATE} Hz"
+            f"{entry.feature} gives up to {_LONGEST_TICKS} at {CORE_RATE} Hz"
         )
-    return round(number(entry, "before", 0.4 * length / rate, 0, length / rate) * rate), length
+    return round(number_option(entry, "before", 0.4 * length / rate, 0, length / rate) * rate), length
 
 
-def reach(before: int, length: int, earlier: int = _SIZING_BEATS - 1) -> Needs:
+def signal_needs(before: int, length: int, earlier: int = _SIZING_BEATS - 1) -> Needs:
     """How much signal `scaled` reads on each side of a beat."""
     return Needs(before=before + round(earlier * LONGEST_RR * CORE_RATE), after=length - before)
 
@@ -35,7 +36,11 @@ def reach(before: int, length: int, earlier: int = _SIZING_BEATS - 1) -> Needs:
 def _neighbours(
     points: DecisionPoints, before: int, length: int, earlier: int, later: int, lead: int
 ) -> Floats:
-    """Each beat between its neighbours, over their median span. The nearest stands in for a missing one."""
+    """The window of each beat and of its neighbours, divided by their median peak-to-peak span.
+
+    The result has shape (beats, earlier + 1 + later, length). The nearest neighbour stands in for a missing
+    one.
+    """
     ticks = points.history.beats.tick
     oldest = np.searchsorted(ticks, points.tick - round(earlier * LONGEST_RR * CORE_RATE))
     rows = points.row[:, None] + np.arange(-earlier, later + 1)
@@ -46,13 +51,13 @@ def _neighbours(
 
 
 def scaled(points: DecisionPoints, before: int, length: int, lead: int = 1) -> Floats:
-    """A row for each beat, over the median span of it and the eight before it."""
+    """A row for each beat, divided by the median peak-to-peak span of that beat and the eight before it."""
     return _neighbours(points, before, length, _SIZING_BEATS - 1, 0, lead)[:, -1]
 
 
 def scaled_beat_needs(entry: InputSpec, rate: float) -> Needs:
-    needs = reach(*_window(entry, rate, column_length(entry, ("before", "lead"))))
-    return Needs(needs.before, needs.after, leads=number(entry, "lead", 1, 1, 2))
+    needs = signal_needs(*_window(entry, rate, column_length(entry, ("before", "lead"))))
+    return Needs(needs.before, needs.after, leads=number_option(entry, "lead", 1, 1, 2))
 
 
 def scaled_beat(points: DecisionPoints, entry: InputSpec, rate: float) -> Floats:
@@ -61,7 +66,11 @@ def scaled_beat(points: DecisionPoints, entry: InputSpec, rate: float) -> Floats
 
 
 def _series(entry: InputSpec, rate: float) -> tuple[int, int, int, int, NDArray[np.intp] | slice]:
-    """Ticks before R and in all, earlier and later beats, and which samples of a beat are kept."""
+    """The checked options of `beat_series`.
+
+    They are the ticks before the R peak, the ticks in all, the numbers of earlier and later beats, and which
+    samples of a beat are kept.
+    """
     check_shape(
         entry,
         len(entry.shape) == 2 and entry.shape[0] <= _MOST_BEATS,
@@ -69,8 +78,8 @@ def _series(entry: InputSpec, rate: float) -> tuple[int, int, int, int, NDArray[
     )
     check_options(entry, ("before", "after", "length", "samples"))
     count, width = entry.shape
-    later = number(entry, "after", 0, 0, min(count - 1, MOST_LATER))
-    before, length = _window(entry, rate, number(entry, "length", width, 1, _LONGEST))
+    later = number_option(entry, "after", 0, 0, min(count - 1, MOST_LATER))
+    before, length = _window(entry, rate, number_option(entry, "length", width, 1, _LONGEST_TICKS))
     kept = entry.options.get("samples", range(length))
     if (
         not isinstance(kept, list | range)
@@ -85,7 +94,7 @@ def _series(entry: InputSpec, rate: float) -> tuple[int, int, int, int, NDArray[
 
 def beat_series_needs(entry: InputSpec, rate: float) -> Needs:
     before, length, earlier, later, _ = _series(entry, rate)
-    needs = reach(before, length, earlier)
+    needs = signal_needs(before, length, earlier)
     return Needs(needs.before, needs.after, later_beats=later, whole=True)
 
 

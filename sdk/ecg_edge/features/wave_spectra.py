@@ -1,11 +1,11 @@
-"""The spectra of a beat's P, QRS and T parts, and a decision tree's verdict on them (Lu et al. 2021)."""
+"""The spectra of a beat's P, QRS and T parts, and a decision tree's scores for them (Lu et al. 2021)."""
 
 import numpy as np
 
 from ecg_edge.features.decision_tree import Tree, check_tree
 from ecg_edge.features.history import DecisionPoints, Floats, Needs
 from ecg_edge.features.options import column_length
-from ecg_edge.features.scaled_beats import reach, scaled
+from ecg_edge.features.scaled_beats import scaled, signal_needs
 from ecg_edge.model_spec import InputSpec
 from ecg_edge.rates import CORE_RATE
 
@@ -18,7 +18,7 @@ BANDS = [
     for index in range((part.stop - part.start) // 2 + 1)
 ]
 """The part and the frequency of each column of the spectra."""
-NEEDS = reach(BEFORE, LENGTH)
+NEEDS = signal_needs(BEFORE, LENGTH)
 
 
 def spectra_of(beats: Floats) -> Floats:

@@ -12,7 +12,7 @@ from ecg_edge.readers.recording import Samples
 from ecg_edge.readers.vocabulary import ecg_rank, is_not_ecg, words
 
 NEXT = "auto"
-"""Requests as the second channel the best one after the first."""
+"""Asks for the best of the remaining channels as the second lead."""
 
 
 class SecondChannel(NamedTuple):
@@ -154,6 +154,7 @@ def ecg_quality(samples: Samples, sampling_rate: float) -> float:
 
 
 def _window_quality(window: Samples, rate: float) -> float:
+    """The quality of a few seconds: the product of how peaked, how sharp and how alike the complexes are."""
     if len(window) < 2 * rate or rate < 2 * _QRS_BAND_HZ[0] or len(np.unique(window)) < _MIN_LEVELS:
         return 0.0
     steps = np.diff(window)
@@ -172,11 +173,14 @@ def _window_quality(window: Samples, rate: float) -> float:
     peakedness = np.clip((np.mean(qrs**4) / power**2 - _GAUSSIAN_KURTOSIS) / _GAUSSIAN_KURTOSIS, 0, 1)
     # A pulse wave has next to no power in the QRS band.
     sharpness = min(1.0, 10 * power / float(np.mean(pulse**2)))
-    return float(peakedness * sharpness * _likeness(qrs, rate) ** 4)
+    return float(peakedness * sharpness * _similarity_of_complexes(qrs, rate) ** 4)
 
 
-def _likeness(qrs: Samples, rate: float) -> float:
-    """Median correlation of the largest peaks with their median, at one peak for every 1.5 s."""
+def _similarity_of_complexes(qrs: Samples, rate: float) -> float:
+    """The median correlation of the largest peaks with their median shape.
+
+    One peak is taken for every 1.5 s, so that even a slow heart supplies them all.
+    """
     half, refractory = round(_QRS_HALF_WIDTH_SECONDS * rate), round(_REFRACTORY_SECONDS * rate)
     height = np.abs(qrs[half:-half])
     complexes = []

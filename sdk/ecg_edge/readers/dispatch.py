@@ -13,7 +13,7 @@ from ecg_edge.readers.channels import SecondChannel
 from ecg_edge.readers.formats import find_reader
 from ecg_edge.readers.limits import check_size
 from ecg_edge.readers.recording import Recording, ScratchFolder, errors_naming
-from ecg_edge.readers.wfdb.record import find_header, find_owner, read_wfdb
+from ecg_edge.readers.wfdb.record import find_header, find_listing_header, read_wfdb
 
 STANDARD_STREAM = "-"
 
@@ -52,7 +52,7 @@ def read(
 def locate_record(path: Path) -> Path | None:
     """The header of the WFDB record that `path` names or belongs to, if any."""
     may_be_signal_file = path.suffix.lower() in (".dat", ".mat") and path.is_file()
-    return find_header(path) or (find_owner(path) if may_be_signal_file else None)
+    return find_header(path) or (find_listing_header(path) if may_be_signal_file else None)
 
 
 def is_stream(name: str) -> bool:

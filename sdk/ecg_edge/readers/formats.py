@@ -24,7 +24,8 @@ _SIGNATURES = {
     rb"\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[\x02-\x40][A-Za-z]\w*\0": "arrays.isolated:read_matlab",
     rb".{128}DICM\x02\x00": "instruments.dicom:read_dicom",
     rb"ALIVE\0{3}": "instruments.kardia:read_kardia",
-    # Nor has Biopac. Its revision, header length and channel count follow two spare bytes, in either order.
+    # Biopac has no signature either. Two spare bytes are followed by its revision, header length and channel
+    # count, in either byte order.
     rb"..[\x1e-\xff]\0{3}(?!\0\0|.\0{3}.\0{3}).{2}\0\0[^\0]\0[\0-\3]\0": "instruments.biopac:read_biopac",
     rb"..\0{3}[\x1e-\xff]\0\0(?!\0.\0{3}).{2}\0[^\0]\0[\0-\3]": "instruments.biopac:read_biopac",
 }

@@ -10,8 +10,8 @@ from ecg_edge.errors import InputError
 from ecg_edge.rates import MAX_RATE, MIN_RATE
 from ecg_edge.readers import vocabulary
 from ecg_edge.readers.channels import Channel, choose_channel
-from ecg_edge.readers.long_format import holds_few_integers, refuse_long_format
 from ecg_edge.readers.limits import LARGEST_VALUE, SECONDS_PER_DAY, check_channel_count, rate_error
+from ecg_edge.readers.long_format import holds_few_integers, refuse_long_format
 from ecg_edge.readers.recording import Recording, Samples, first_samples
 from ecg_edge.readers.time_axis import Clock, backdate_burst, direction, fit_clock, place_samples
 
@@ -28,9 +28,10 @@ _SLOWEST_LOG_SECONDS = 10
 class Table:
     """Columns, and what the file says about them. An unnamed column's name is empty.
 
-    `rows(columns, subject)` yields blocks of those columns. `subject` is the ECG's column once it is chosen,
-    and rows that are no sample of it are then left out.
-    `clock_columns` held dates or times of day, now seconds.
+    `rows(columns, ecg_column)` yields blocks of those columns. Once the ECG is chosen, `ecg_column` is its
+    position, and rows that are no sample of it are left out. `clock_columns` held dates or times of day, and
+    now hold seconds.
+
     `stated_rate()` gives the header's rate in Hz, and whether it is labelled as the sampling rate; it is
     called only if the rate is needed. `unit(column)` gives a unit that is stated apart from the name.
     """
@@ -49,6 +50,10 @@ class Table:
 
 
 def read_table(table: Table, *, name: str, sampling_rate: float | None, channel: Channel) -> Recording:
+    """Choose the time column, the ECG and the rate from the table's first rows.
+
+    The rest is read on demand.
+    """
     width = len(table.names)
     check_channel_count(width)
     head = first_samples(table.rows(range(width), None), min(_HEAD_ROWS, _HEAD_CELLS // width))
@@ -60,7 +65,7 @@ def read_table(table: Table, *, name: str, sampling_rate: float | None, channel:
     time_column = _best_time_column(table, head, time_columns, len(packed) or 1)
 
     def preview(column: int) -> tuple[Samples, float]:
-        clock = None if time_column is None else _fit_after_burst(head[:, time_column])[0]
+        clock = None if time_column is None else _fit_clock_after_burst(head[:, time_column])[0]
         return head[:, column], sampling_rate or _rate(table, head, time_column, clock)[0]
 
     if packed:
@@ -72,7 +77,7 @@ def read_table(table: Table, *, name: str, sampling_rate: float | None, channel:
             raise InputError(f"{table.label(column)!r} counts time or rows: give --channel a signal, from 0")
     table.notes.insert(0, choice)
 
-    def stamped(first_stamps: Samples) -> Iterator[tuple[Samples, Samples]]:
+    def stamps_and_samples(first_stamps: Samples) -> Iterator[tuple[Samples, Samples]]:
         """Blocks of stamps and samples, with `first_stamps` in place of the file's first ones."""
         leading = [] if time_column is None else [time_column]
         for block in table.rows([*leading, *columns], columns[0]):
@@ -87,8 +92,8 @@ def read_table(table: Table, *, name: str, sampling_rate: float | None, channel:
 
     clock, burst = None, np.empty(0)
     if time_column is not None:
-        start = first_samples(map(np.column_stack, stamped(burst)), _CLOCK_ROWS).reshape(-1, 2)
-        clock, burst = _fit_after_burst(start[:, 0], start[:, 1])
+        start = first_samples(map(np.column_stack, stamps_and_samples(burst)), _CLOCK_ROWS).reshape(-1, 2)
+        clock, burst = _fit_clock_after_burst(start[:, 0], start[:, 1])
     rate, origin = (sampling_rate, "") if sampling_rate else _rate(table, head, time_column, clock)
     table.notes[1:1] = [origin] if origin else []
     if len(burst):
@@ -98,8 +103,8 @@ def read_table(table: Table, *, name: str, sampling_rate: float | None, channel:
 
     def source() -> Iterator[Samples]:
         if clock is None:
-            return (values for _, values in stamped(burst))
-        return place_samples(stamped(burst), clock, rate, table.notes, is_strict=not sampling_rate)
+            return (values for _, values in stamps_and_samples(burst))
+        return place_samples(stamps_and_samples(burst), clock, rate, table.notes, is_strict=not sampling_rate)
 
     return Recording(
         source,
@@ -113,7 +118,7 @@ def read_table(table: Table, *, name: str, sampling_rate: float | None, channel:
     )
 
 
-def _fit_after_burst(stamps: Samples, samples: Samples | None = None) -> tuple[Clock | None, Samples]:
+def _fit_clock_after_burst(stamps: Samples, samples: Samples | None = None) -> tuple[Clock | None, Samples]:
     """The clock of the rows after any opening burst, and the true times of the rows in that burst."""
     burst = backdate_burst(stamps)
     present = np.ones(len(stamps), bool) if samples is None else ~np.isnan(samples)
@@ -143,6 +148,7 @@ def _is_named_signal(name: str) -> bool:
 
 
 def _signal_columns(table: Table, head: Samples, time_columns: list[int]) -> list[int]:
+    """The columns that may be the ECG. Each filter is dropped if it would leave no column at all."""
     others = [i for i in range(len(table.names)) if i not in time_columns]
     others = [i for i in others if not vocabulary.is_counter(table.names[i])] or others
     others = [i for i in others if _rate_in_column(table.names[i], head[:, i]) is None] or others
@@ -179,9 +185,11 @@ def _best_time_column(table: Table, head: Samples, columns: list[int], per_row: 
     """The steadiest column that gives an ECG's rate, which is the device's clock rather than the logger's."""
 
     def merit(column: int) -> tuple[bool, float, int]:
-        clock, burst = _fit_after_burst(head[:, column])
+        clock, burst = _fit_clock_after_burst(head[:, column])
         if clock is None:
             return False, -np.inf, 0
+        # Prefer a column whose rate suits an ECG, then the one with the most regular steps, then the least
+        # burst.
         unit = _time_unit(table, head, column, Clock(clock.period / per_row, clock.routine_step, 0.0))
         is_usable = unit is not None and _is_in_range(per_row / (clock.period * unit))
         return is_usable, -round(clock.routine_step, 1), -len(burst)
@@ -212,7 +220,11 @@ def _is_in_range(rate: float) -> bool:
 
 
 def _time_unit(table: Table, head: Samples, column: int, clock: Clock) -> float | None:
-    """Seconds per unit. The units lie further apart than the accepted rates, so at most one of them fits."""
+    """The seconds in one unit of a time column, or None if that cannot be told.
+
+    Without a stated unit, it is the one that gives an accepted rate. The units lie further apart than the
+    lowest and highest rates, so at most one of them fits.
+    """
     stated = 1.0 if column in table.clock_columns else vocabulary.seconds_per_unit(table.names[column])
     if stated or (_steps_by_one(head[:, column]) and abs(clock.period - 1) < 0.1):
         return stated
@@ -250,6 +262,7 @@ def _rate(table: Table, head: Samples, column: int | None, clock: Clock | None) 
 
 
 def _no_rate_error(table: Table, head: Samples, column: int | None, clock: Clock | None) -> InputError:
+    """The error that says why there is no rate: no time column, no steady pace, too low a rate, no unit."""
     remedy = "give the rate in Hz with --rate"
     if column is None:
         return InputError(f"it states no sampling rate and has no time column: {remedy}")

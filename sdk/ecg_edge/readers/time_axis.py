@@ -61,7 +61,11 @@ def direction(stamps: Samples) -> int:
 
 
 def fit_clock(stamps: Samples, present: NDArray[np.bool_]) -> Clock | None:
-    """Fit a period to the rows marked `present`; None if the stamps do not advance."""
+    """Fit a period to the rows marked `present`. Returns None if the stamps do not advance.
+
+    A rough fit leaves out every large step. Its period then shows which of those steps are real gaps, and a
+    second fit leaves out only those.
+    """
     stamps = _forward_filled(stamps, np.nan)
     steps = np.diff(stamps, prepend=stamps[:1])
     steps[np.isnan(steps)] = 0.0
@@ -124,7 +128,10 @@ def _routine_step(moves: Samples) -> float:
 def _fit(
     steps: Samples, breaks: NDArray[np.bool_], present: NDArray[np.bool_], routine: float
 ) -> Clock | None:
-    """Fit one slope to all the stretches between `breaks`. Of rows that share a stamp, the first counts."""
+    """Fit one slope by least squares to all the stretches between `breaks`, each with its own offset.
+
+    Of rows that share a stamp, only the first is used.
+    """
     used = (steps != 0) & present
     # Where stamps repeat, the recording may have begun in the middle of the first one.
     used[0] = present[0] and np.mean(steps == 0) < 0.1
@@ -137,6 +144,7 @@ def _fit(
     period = float(x @ y) / spread if spread else 0.0
     if not period > 1e-30:
         return None
+    # The precision is the stamps' scatter, in periods, over the length of an equivalent unbroken stretch.
     scatter = float(np.std(y - period * x)) / period
     span = math.sqrt(12 * spread / len(rows))
     return Clock(period, max(1.0, routine / period), scatter / span * max(1, 12 / len(rows) ** 0.5) + 1e-9)
@@ -149,6 +157,7 @@ def _find_gaps(steps: Samples, clock: Clock, start: int, stop: int) -> Samples:
     """
     lost = np.zeros(len(steps))
     routine = clock.routine_step
+    # First the steps back: one wrong stamp, a counter that wraps, or a clock that restarts.
     for row in (start + np.flatnonzero(steps[start : stop + 1] < -0.5 * routine)).tolist():
         other = max((row - 1, min(row + 1, len(steps) - 1)), key=steps.__getitem__)
         total = steps[row] + steps[other]
@@ -164,9 +173,11 @@ def _find_gaps(steps: Samples, clock: Clock, start: int, stop: int) -> Samples:
         after = np.cumsum(steps[row : row + _CONTEXT_ROWS] - 1).min()
         earlier = steps[max(1, row - _CONTEXT_ROWS) : row][::-1]
         missing = after + np.cumsum(earlier - 1).max(initial=0.0)
+        # With an exact clock the jump itself bounds the gap, less the rows before it that had no stamp.
         if routine <= _GAP_FACTOR:
             unstamped = np.logical_and.accumulate(earlier == 0).sum()
             missing = min(missing, steps[row] - 1 - unstamped)
+        # Jitter can leave a remainder, so it must be large beside both the routine step and the jump.
         if missing > max(0.6, 0.5 * (routine - 1), 0.25 * (steps[row] - routine)):
             lost[row] = round(missing)
             steps[row] -= missing
@@ -230,6 +241,7 @@ def _batches(
 
 
 def _check_pace(steps: Samples, values: Samples, clock: Clock, rate: float, position: int) -> None:
+    """Refuse rows whose stamps advance more than a tenth faster or slower than the fitted clock."""
     for part in np.array_split(np.arange(len(steps)), max(1, len(steps) // _CONTEXT_ROWS)):
         elapsed = float(steps[part].sum())
         allowed = _MAX_RATE_CHANGE * len(part) + 3 * clock.routine_step + rate / 2

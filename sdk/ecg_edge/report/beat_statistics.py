@@ -45,10 +45,14 @@ class Bins:
 
 
 class BeatStatistics:
-    """`slowest`, `fastest` and `longest_rr` pair a value with its time; `examples` has a time for each label.
+    """The report's figures about beats.
 
-    `periods` are hours, or days for a long recording; `clock_offset` is the start's seconds since midnight.
-    Without `has_rate` no interval is used: the few readable seconds of an unreadable recording prove no rate.
+    `slowest`, `fastest` and `longest_rr` each pair a value with its time. `examples` pairs, for each ectopic
+    label, the merit of its best example with that beat's time. `periods` are hours, or days for a long
+    recording, and `clock_offset` is the start's seconds since midnight.
+
+    Without `has_rate` no interval is used, since the few readable seconds of an unreadable recording prove no
+    rate.
     """
 
     def __init__(self, log: EventLog, duration: float, clock_offset: float, *, has_rate: bool = True) -> None:
@@ -65,36 +69,40 @@ class BeatStatistics:
         self.fastest: tuple[float, float] | None = None
         self.longest_rr: tuple[float, float] | None = None
         self.examples: dict[str, tuple[float, float]] = {}
-        for beats, own in log.beat_chunks():
-            self._add(log, beats, own)
+        for beats, counted in log.beat_chunks():
+            self._add(log, beats, counted)
 
-    def _add(self, log: EventLog, beats: BeatRows, own: slice) -> None:
-        """Only `beats[own]` count. The rest are their neighbours, which belong to other chunks."""
+    def _add(self, log: EventLog, beats: BeatRows, counted: slice) -> None:
+        """Only `beats[counted]` count. The rest are their neighbours, which belong to other chunks."""
         times = beats["time"]
         is_readable = ~log.rhythm.is_in(times, "UNREADABLE", "VF") & self._has_rate
         rr = np.where(is_readable, beats["rr"], np.nan)
-        rates = 60 / _around(rr, RATE_BEATS // 2 - 1, RATE_BEATS // 2).mean(axis=1)
+        rates = 60 / _with_neighbours(rr, RATE_BEATS // 2 - 1, RATE_BEATS // 2).mean(axis=1)
         for bins in (self.trend, self.periods):
-            bins.add(beats[own], rr[own], rates[own])
-        self.slowest = _extreme(self.slowest, rates[own], times[own], -1)
-        self.fastest = _extreme(self.fastest, rates[own], times[own], 1)
-        self.longest_rr = _extreme(self.longest_rr, rr[own], times[own], 1)
+            bins.add(beats[counted], rr[counted], rates[counted])
+        self.slowest = _extreme(self.slowest, rates[counted], times[counted], -1)
+        self.fastest = _extreme(self.fastest, rates[counted], times[counted], 1)
+        self.longest_rr = _extreme(self.longest_rr, rr[counted], times[counted], 1)
 
         is_clean = is_readable & ~log.signal.is_in(times, "noisy", "clipped", "lead_off", "gap")
         is_normal = beats["label"] == b"N"
         # The best example is a sure one, in clean signal, between normal beats.
-        merit = beats["probability"] + 2 * is_clean + np.nansum(_around(is_normal * 1.0, 1, 1), axis=1) / 4
+        merit = (
+            beats["probability"]
+            + 2 * is_clean
+            + np.nansum(_with_neighbours(is_normal * 1.0, 1, 1), axis=1) / 4
+        )
         for label in ECTOPIC_LABELS:
             merits = np.where(beats["label"] == label.encode(), merit, np.nan)
-            if best := _extreme(self.examples.get(label), merits[own], times[own], 1):
+            if best := _extreme(self.examples.get(label), merits[counted], times[counted], 1):
                 self.examples[label] = best
 
         nn = _nn_intervals(rr, is_normal & is_clean & ~log.rhythm.is_in(times, "AF"))
-        previous, kept = _around(nn, 1, 0)[:, 0], ~np.isnan(nn[own])
-        self.variability.add(times[own][kept], nn[own][kept], previous[own][kept])
+        previous, kept = _with_neighbours(nn, 1, 0)[:, 0], ~np.isnan(nn[counted])
+        self.variability.add(times[counted][kept], nn[counted][kept], previous[counted][kept])
 
 
-def _around(values: Floats, before: int, after: int) -> Floats:
+def _with_neighbours(values: Floats, before: int, after: int) -> Floats:
     """A row for each value, which holds it and its neighbours, with NaN beyond the ends."""
     return sliding_window_view(np.pad(values, (before, after), constant_values=np.nan), before + 1 + after)
 
@@ -119,6 +127,6 @@ def _nn_intervals(rr: Floats, is_eligible: Mask) -> Floats:
     is_nn = is_eligible & np.append(False, is_eligible[:-1]) & (ms >= MIN_NN_MS) & (ms <= MAX_NN_MS)
     nn = np.where(is_nn, ms, math.nan)
     if is_nn.any():
-        usual = np.nanmedian(_around(nn, _NN_NEIGHBOURS, _NN_NEIGHBOURS)[is_nn], axis=1)
+        usual = np.nanmedian(_with_neighbours(nn, _NN_NEIGHBOURS, _NN_NEIGHBOURS)[is_nn], axis=1)
         nn[is_nn] = np.where(np.abs(ms[is_nn] / usual - 1) <= NN_TOLERANCE, ms[is_nn], math.nan)
     return nn

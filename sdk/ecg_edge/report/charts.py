@@ -15,8 +15,8 @@ from ecg_edge.results import Episode
 
 LEFT, RIGHT = 19.0, 177.0
 _TREND_TOP, _TREND_BOTTOM = 2.0, 36.0
-_LANE = 4.4
-_THINNEST = 0.2
+_LANE_HEIGHT = 4.4
+_MIN_BOX_WIDTH = 0.2
 _TICK_SECONDS = (1, 2, 5, 10, 15, 30, *(60 * m for m in (1, 2, 5, 10, 15, 30, 60, 120, 240, 360, 720)))
 _MAX_TICKS = 8
 _MIN_BAND_SECONDS = 15  # a shorter step of the trend holds too few beats to have a range
@@ -57,11 +57,11 @@ def trend_and_timeline(log: EventLog, trend: Bins, scale: TimeScale) -> str:
     parts = _trend(trend, edges)
     top = _TREND_BOTTOM + 3
     for name, drawing in lanes:
-        track = path(box(LEFT, RIGHT, 0, _LANE - 1), "lane")
+        track = path(box(LEFT, RIGHT, 0, _LANE_HEIGHT - 1), "lane")
         parts.append(
             f'<g transform="translate(0 {top:.1f})">{track}{drawing}{text(LEFT - 2, 2.6, name, "end")}</g>'
         )
-        top += _LANE
+        top += _LANE_HEIGHT
     parts = time_axis(scale, _TREND_TOP, top) + parts
     return svg(WIDTH, round(top + 4), "Heart-rate trend and timeline of rhythm", parts)
 
@@ -106,19 +106,22 @@ def _trend(trend: Bins, edges: Floats) -> list[str]:
 
 
 def _spans(episodes: Iterable[Episode], per_second: float) -> str:
-    """Episodes too close to tell apart are joined, which bounds the drawing's size."""
+    """Path data for a box over each episode.
+
+    Those too close to tell apart are joined, which bounds its size.
+    """
     spans: list[list[float]] = []
     for episode in episodes:
         left, right = LEFT + per_second * episode.start, LEFT + per_second * episode.end
         if spans and left <= spans[-1][1]:
             spans[-1][1] = max(spans[-1][1], right)
         else:
-            spans.append([left, max(right, left + _THINNEST)])
-    return "".join(box(left, right, 0, _LANE - 1) for left, right in spans)
+            spans.append([left, max(right, left + _MIN_BOX_WIDTH)])
+    return "".join(box(left, right, 0, _LANE_HEIGHT - 1) for left, right in spans)
 
 
 def _bars(edges: Floats, counts: np.ndarray) -> str:
-    height = _LANE - 1
+    height = _LANE_HEIGHT - 1
     return "".join(
         box(edges[i], edges[i + 1], height * (1 - max(0.15, counts[i] / counts.max())), height)
         for i in np.flatnonzero(counts)

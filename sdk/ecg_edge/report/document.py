@@ -10,8 +10,8 @@ _MAX_NAME = 200
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def shown(from_file: str) -> str:
-    """Text from a user's file, fit to stand in a page."""
+def safe_text(from_file: str) -> str:
+    """Text from a user's file, shortened and escaped so that it can stand in a page."""
     return html.escape(printable(from_file[:_MAX_NAME]))
 
 

@@ -35,8 +35,8 @@ _CHUNK_BEATS = 1 << 13
 _MARGIN_BEATS = 16
 
 
-class Track:
-    """A label that holds from each change until the next."""
+class LabelTrack:
+    """A label through time, which holds from each change until the next."""
 
     def __init__(self) -> None:
         self._starts = array("d")
@@ -74,23 +74,25 @@ class Track:
 
 @dataclass
 class PatternTotal:
+    """How often a pattern occurred, for how many seconds in all, and its longest episode."""
+
     count: int
     seconds: float
     longest: Episode
 
 
 class EventLog:
-    """Takes live events, and keeps them with their corrections applied. It is whole after the summary."""
+    """Takes live events, and keeps them with their corrections applied. It is complete after the summary."""
 
     def __init__(self) -> None:
-        self.rhythm = Track()
-        self.described_rhythm = Track()
+        self.rhythm = LabelTrack()
+        self.described_rhythm = LabelTrack()
         """The rhythm's detail where it has one, and elsewhere its label."""
         self.main_rhythm = MainRhythm()
         self.alarms: list[Episode] = []
         self.intervals: list[IntervalsEvent] = []
         self._corrector = Corrector()
-        self.signal = Track()
+        self.signal = LabelTrack()
         self.patterns: dict[str, PatternTotal] = {}
         self.summary: SummaryEvent | None = None
         self._beats = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)
@@ -150,6 +152,7 @@ class EventLog:
         self._beats.close()
 
     def _first_from(self, time: float) -> int:
+        """The index of the first beat at or after `time`."""
         return bisect_left(range(self._beat_count), time, key=lambda index: self._read(index, 1)["time"][0])
 
     def _read(self, first: int, count: int) -> BeatRows:

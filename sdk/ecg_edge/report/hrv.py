@@ -32,7 +32,10 @@ class _RunningSums:
 
 
 class Variability:
-    """Takes NN intervals in order. `poincare` counts pairs of successive ones in square cells."""
+    """Takes NN intervals, those between two normal beats, in order.
+
+    `poincare` counts the pairs of successive intervals in square cells.
+    """
 
     def __init__(self) -> None:
         cells = int(MAX_NN_MS / POINCARE_CELL_MS) + 1
@@ -59,7 +62,7 @@ class Variability:
         pending = np.hstack([self._open_segment, np.stack([times, intervals])])
         cuts = np.flatnonzero(np.diff(pending[0] // _SEGMENT_SECONDS)) + 1
         *whole, self._open_segment = np.hsplit(pending, cuts)
-        self._segments += [_measure(*segment) for segment in whole if _is_covered(segment[1])]
+        self._segments += [_segment_figures(*segment) for segment in whole if _is_covered(segment[1])]
 
     def figures(self) -> dict[str, float]:
         """By their usual names, in ms, ms² or per cent. One that needs a longer recording is absent."""
@@ -73,7 +76,7 @@ class Variability:
             figures["SD2"] = self._sums.deviation() / math.sqrt(2)
         if self._intervals.total / 1000 >= _MIN_HISTOGRAM_SECONDS:
             figures["Triangular index"] = self.count / int(self._histogram.max())
-        last = [_measure(*self._open_segment)] if _is_covered(self._open_segment[1]) else []
+        last = [_segment_figures(*self._open_segment)] if _is_covered(self._open_segment[1]) else []
         if segments := self._segments + last:
             means, deviations, low, high = np.array(segments).T
             figures |= {"LF": float(low.mean()), "HF": float(high.mean())}
@@ -85,11 +88,15 @@ class Variability:
 
 
 def _is_covered(intervals: Floats) -> bool:
+    """Whether these intervals fill enough of a five-minute segment for it to count."""
     return bool(intervals.sum() / 1000 >= _MIN_SEGMENT_COVERAGE * _SEGMENT_SECONDS)
 
 
-def _measure(times: Floats, intervals: Floats) -> tuple[float, float, float, float]:
-    """The spectrum is a Hann-windowed Fourier sum at the beats' own times, so nothing is interpolated."""
+def _segment_figures(times: Floats, intervals: Floats) -> tuple[float, float, float, float]:
+    """The mean, the standard deviation, and the LF and HF power of one five-minute segment.
+
+    The spectrum is a Hann-windowed Fourier sum at the beats' own times, so nothing is interpolated.
+    """
     elapsed, widths = times - times[0], intervals / 1000
     window = np.sin(np.pi * elapsed / elapsed[-1]) ** 2
     weighted = (intervals - np.average(intervals, weights=window * widths)) * window * widths

@@ -24,7 +24,7 @@ _REMARK = (
     "Measured on the averaged normal beat of each half minute, in this one lead. QTc is Fridericia's. There "
     "is no PR in AF, and no QT where the T wave is flat. A front-end with a narrow passband distorts QT."
 )
-_PERIOD = 30.0
+_MEASURED_SECONDS = 30.0
 _MOST_POINTS = 400
 _TREND_TOP, _TREND_BOTTOM = 2.0, 32.0
 _BEAT_SECONDS = np.linspace(-0.4, 0.65, 379)
@@ -63,7 +63,10 @@ def _table(events: Sequence[IntervalsEvent], overall: Intervals) -> str:
 
 
 def _most_typical(events: Sequence[IntervalsEvent], overall: Intervals) -> IntervalsEvent:
-    """The nearest to the medians. One that lacks an interval is far from them."""
+    """The event whose intervals are nearest to the medians.
+
+    A missing interval counts as zero, and so as far.
+    """
     known = {name: median for name in _NAMES if (median := getattr(overall, name)) is not None}
     return min(
         events, key=lambda event: sum(abs((getattr(event, name) or 0) - known[name]) for name in known)
@@ -73,9 +76,12 @@ def _most_typical(events: Sequence[IntervalsEvent], overall: Intervals) -> Inter
 def _averaged_beat(
     recording: Recording, log: EventLog, event: IntervalsEvent, scale: TimeScale, model: WavesModel
 ) -> str:
-    """Events hold no waveform, so that half minute is read, averaged and marked again."""
+    """Draw the averaged beat behind one event, with its waves marked.
+
+    Events hold no waveform, so that half minute is read, averaged and marked again.
+    """
     rate = recording.sampling_rate
-    first = max(0, round((event.time - _PERIOD) * rate))
+    first = max(0, round((event.time - _MEASURED_SECONDS) * rate))
     (window,) = cut_windows(recording, [first], round(event.time * rate) - first)
     beats = log.beats_between(first / rate + 0.5, event.time - 0.7)
     normal = beats["time"][beats["label"] == b"N"] - first / rate
@@ -121,8 +127,11 @@ def _averaged_beat(
 
 
 def _trend(events: Sequence[IntervalsEvent], scale: TimeScale) -> str:
-    """A point is the median of its step. A step without a measurement breaks the line."""
-    step = _PERIOD * math.ceil(scale.duration / _PERIOD / _MOST_POINTS)
+    """Draw each interval through time.
+
+    A point is the median of its step, and an empty step breaks the line.
+    """
+    step = _MEASURED_SECONDS * math.ceil(scale.duration / _MEASURED_SECONDS / _MOST_POINTS)
     starts = np.arange(0, scale.duration, step)
     steps = np.clip(np.searchsorted(starts, [event.time for event in events]) - 1, 0, None)
     lines = {}

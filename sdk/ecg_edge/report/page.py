@@ -11,11 +11,11 @@ from ecg_edge.events import ALARM_LABELS, Event
 from ecg_edge.readers import Recording
 from ecg_edge.report import charts, tables
 from ecg_edge.report.beat_statistics import NN_TOLERANCE, RATE_BEATS, BeatStatistics
-from ecg_edge.report.document import document, shown
+from ecg_edge.report.document import document, safe_text
 from ecg_edge.report.event_log import EventLog
 from ecg_edge.report.hrv import MAX_NN_MS, MIN_NN_MS
 from ecg_edge.report.intervals import intervals_section
-from ecg_edge.report.strips import MAX_ALARM_STRIPS, choose_alarms, choose_findings, strips
+from ecg_edge.report.strips import MAX_ALARM_STRIPS, choose_alarms, choose_findings, draw_strips
 from ecg_edge.report.wording import TimeScale
 from ecg_edge.summary import in_words
 from ecg_edge.waves.model import WavesModel
@@ -69,8 +69,8 @@ class Report:
         )
         findings = choose_findings(log, statistics, summary.duration)
         alarms = choose_alarms(log, scale)
-        figures = list(strips(recording, log, alarms + findings, scale))
-        name = shown(Path(recording.name).name or recording.name)
+        figures = list(draw_strips(recording, log, alarms + findings, scale))
+        name = safe_text(Path(recording.name).name or recording.name)
         body = [
             f"<header><h1>ECG report <span>{name}</span></h1>",
             f"<p>{_description(recording, scale)}</p></header>",
@@ -105,7 +105,7 @@ class Report:
 
 def _description(recording: Recording, scale: TimeScale) -> str:
     facts = [duration_text(scale.duration), f"{recording.sampling_rate:g} Hz"]
-    facts += [f"channel <bdi>{shown(recording.channel)}</bdi>"] if recording.channel else []
+    facts += [f"channel <bdi>{safe_text(recording.channel)}</bdi>"] if recording.channel else []
     start = (
         f"started {scale.start:%Y-%m-%d %H:%M:%S %Z}".strip() if scale.start else "times are from the start"
     )
@@ -142,5 +142,5 @@ def _columns(left: str, right: str) -> str:
 
 
 def _footer(recording: Recording) -> str:
-    notes = "".join(f" · {shown(note)}" for note in recording.notes)
+    notes = "".join(f" · {safe_text(note)}" for note in recording.notes)
     return f"<footer>ecg-edge {__version__}{notes}</footer>"

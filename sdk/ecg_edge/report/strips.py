@@ -26,7 +26,8 @@ _SETTLING_SECONDS = 4.0
 _LABEL_ROW_MM = 5
 _MIN_GRID_MM, _MAX_GRID_MM = 25, 50
 _UNSCALED_TRACE_MM = 18
-_PLAUSIBLE_MILLIVOLTS = (0.05, 30.0)  # peak to peak; beyond this the unit is the amplifier's, not the skin's
+# Peak to peak. Outside this range the stated unit is that of the amplifier's output, not of the skin.
+_PLAUSIBLE_MILLIVOLTS = (0.05, 30.0)
 _MAX_POINTS_PER_SECOND = 500
 _MIN_SECONDS_FOR_EXTREMES = 60
 _SECONDS_BEFORE_ALARM = 1.5
@@ -35,15 +36,18 @@ MAX_ALARM_STRIPS = 60
 
 
 @dataclass(frozen=True)
-class Finding:
-    """A strip that begins `start` seconds into the recording."""
+class Strip:
+    """A strip of ECG to draw, which begins `start` seconds into the recording.
+
+    `style` is its title's class.
+    """
 
     title: str
     start: float
     style: str = ""
 
 
-def choose_alarms(log: EventLog, scale: TimeScale) -> list[Finding]:
+def choose_alarms(log: EventLog, scale: TimeScale) -> list[Strip]:
     """A strip for each alarm, with its onset in view, by urgency and then by time.
 
     If there are too many, the kinds take turns to give their longest, so that no kind is crowded out.
@@ -52,7 +56,7 @@ def choose_alarms(log: EventLog, scale: TimeScale) -> list[Finding]:
     kinds = ([alarm for alarm in longest_first if alarm.label == label] for label in ALARM_LABELS)
     chosen = [alarm for turn in zip_longest(*kinds) for alarm in turn if alarm][:MAX_ALARM_STRIPS]
     return [
-        Finding(
+        Strip(
             f"{in_words(alarm.label)} at {scale.text(alarm.start)}, {duration_text(alarm.duration)}",
             max(0.0, min(alarm.start - _SECONDS_BEFORE_ALARM, scale.duration - _SECONDS)),
             ALARM_PRIORITIES[alarm.label],
@@ -61,16 +65,16 @@ def choose_alarms(log: EventLog, scale: TimeScale) -> list[Finding]:
     ]
 
 
-def choose_findings(log: EventLog, statistics: BeatStatistics, duration: float) -> list[Finding]:
+def choose_findings(log: EventLog, statistics: BeatStatistics, duration: float) -> list[Strip]:
     """One strip for each kind of finding, the gravest first."""
 
-    def around(title: str, time: float) -> Finding:
-        return Finding(title, max(0.0, min(time - _SECONDS / 2, duration - _SECONDS)))
+    def around(title: str, time: float) -> Strip:
+        return Strip(title, max(0.0, min(time - _SECONDS / 2, duration - _SECONDS)))
 
-    def longest(title: str, episode: Episode, count: int, time: float) -> Finding:
+    def longest(title: str, episode: Episode, count: int, time: float) -> Strip:
         return around(f"{title}, {'longest episode ' * (count > 1)}{duration_text(episode.duration)}", time)
 
-    def rhythms(*labels: str) -> Iterator[Finding]:
+    def rhythms(*labels: str) -> Iterator[Strip]:
         for label in labels:
             if episodes := list(log.described_rhythm.episodes(label)):
                 episode = max(episodes, key=lambda each: each.duration)
@@ -91,8 +95,8 @@ def choose_findings(log: EventLog, statistics: BeatStatistics, duration: float) 
     return [*findings, *rhythms("OTHER", *RHYTHM_DETAILS, "SINUS", "UNREADABLE")]
 
 
-def strips(
-    recording: Recording, log: EventLog, findings: Sequence[Finding], scale: TimeScale
+def draw_strips(
+    recording: Recording, log: EventLog, findings: Sequence[Strip], scale: TimeScale
 ) -> Iterator[str]:
     """A figure for each finding. The recording is read once more, as far as the last of them."""
     rate = recording.sampling_rate

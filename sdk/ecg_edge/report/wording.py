@@ -1,5 +1,6 @@
 """How the report names labels and writes times."""
 
+import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
@@ -39,7 +40,8 @@ def share_text(part: float, whole: float) -> str:
 
 
 def whole_text(value: float | None) -> str:
-    return NO_VALUE if value is None or value != value else f"{value:,.0f}"
+    """A value rounded to a whole number, or a dash if it is None or NaN."""
+    return NO_VALUE if value is None or math.isnan(value) else f"{value:,.0f}"
 
 
 @dataclass(frozen=True)

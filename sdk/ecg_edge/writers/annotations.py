@@ -17,10 +17,12 @@ _RHYTHM_NOTES = {"SINUS": "(N", "AF": "(AFIB", "OTHER": "(OTHER", "VF": "(VF", "
 # A signal-quality annotation's subtype: 0 is clean, bit 0 marks signal 0 as noisy, and -1 begins a shutdown.
 _NOISY, _SHUTDOWN = 1, -1
 _SIGNAL_SUBTYPES = {"ok": 0, "noisy": _NOISY, "clipped": _NOISY, "lead_off": _SHUTDOWN, "gap": _SHUTDOWN}
+# The annotation codes of WFDB's ecgcodes.h.
 _NOISE, _NOTE, _RHYTHM, _VF_ON, _VF_OFF = 14, 22, 28, 32, 33
 _P, _T, _ONSET, _OFFSET = 24, 27, 39, 40
 _BEFORE_BEAT, _AFTER_BEAT = (_ONSET, _P, _OFFSET, _ONSET), (_OFFSET, _T, _OFFSET)
 """The codes of a beat's seven marks, which read `( p ) ( N ) t )` as in the QT database."""
+# The pseudo-codes of the MIT format, which carry a long interval or a further field of an annotation.
 _SKIP, _NUM, _SUBTYPE, _AUX = 59, 60, 61, 63
 _MAX_INTERVAL = (1 << 10) - 1
 _MAX_SKIP = (1 << 31) - 1
@@ -37,6 +39,7 @@ class _Annotation(NamedTuple):
 
 
 def annotated_time(event: Annotated) -> float:
+    """The time at which an event is annotated. The event that ends an alarm goes at that end."""
     return event.end if isinstance(event, AlarmEvent) and not event.ongoing else event.time
 
 
@@ -99,7 +102,11 @@ class AnnotationEncoder:
         heapq.heappush(self._held, (sample, self._count, item))
 
     def _hold_marks(self, marks: Sequence[float], codes: Sequence[int], first: int, last: float) -> None:
-        """Readers pair brackets by their order, so a P wave that rides on a T wave begins where that ends."""
+        """Hold a beat's wave marks, keeping each between the samples `first` and `last`.
+
+        Readers pair brackets by their order, so a P wave that rides on a T wave is moved to begin where that
+        ends.
+        """
         for seconds, code in zip(marks, codes, strict=False):
             if not math.isnan(seconds):
                 sample = int(
@@ -113,19 +120,19 @@ class AnnotationEncoder:
 
         VF or a shutdown that lasts to the end is closed there: at `length` samples, or by the summary.
         """
-        twin = copy(self)
-        twin._held, twin._shutdown = list(self._held), list(self._shutdown)
-        twin._inherited, twin._data = dict(self._inherited), list(self._data)
-        return twin.push(provisional) + twin._finish(length)
+        clone = copy(self)
+        clone._held, clone._shutdown = list(self._held), list(self._shutdown)
+        clone._inherited, clone._data = dict(self._inherited), list(self._data)
+        return clone.push(provisional) + clone._finish(length)
 
     def _finish(self, length: int | None) -> bytes:
         self._release(self._latest)
-        self._inherit()
+        self._write_inherited_state()
         last = max(self._latest, (self._length if length is None else length) - 1)
         if self._rhythm == "VF":
-            self._place(_Annotation(last, _VF_OFF))
+            self._write_around_shutdown(_Annotation(last, _VF_OFF))
         if self._shutdown:
-            self._place(_Annotation(last, _NOISE, "end of record", _NOISY))
+            self._write_around_shutdown(_Annotation(last, _NOISE, "end of record", _NOISY))
         return self._take() + _word(0, 0)
 
     def _take(self) -> bytes:
@@ -136,14 +143,15 @@ class AnnotationEncoder:
         while self._held and self._held[0][0] <= until:
             sample, _, event = heapq.heappop(self._held)
             if isinstance(event, _Annotation):
-                self._place(event)
+                self._write_around_shutdown(event)
             elif sample < 0:
                 update_state(self._inherited, event)
             else:
-                self._inherit()
+                self._write_inherited_state()
                 self._annotate(sample, event)
 
-    def _inherit(self) -> None:
+    def _write_inherited_state(self) -> None:
+        """Annotate, at sample 0, the rhythm, signal state and alarms that held when this record began."""
         if self._inherited:
             events, self._inherited = self._inherited.values(), {}
             for event in sorted(events, key=lambda each: isinstance(each, AlarmEvent)):
@@ -151,22 +159,28 @@ class AnnotationEncoder:
 
     def _annotate(self, sample: int, event: Annotated) -> None:
         if isinstance(event, BeatEvent):
-            self._place(_Annotation(sample, _BEAT_CODES[event.label]))
+            self._write_around_shutdown(_Annotation(sample, _BEAT_CODES[event.label]))
         elif isinstance(event, SignalEvent):
-            self._place(_Annotation(sample, _NOISE, event.label, _SIGNAL_SUBTYPES[event.label]))
+            self._write_around_shutdown(
+                _Annotation(sample, _NOISE, event.label, _SIGNAL_SUBTYPES[event.label])
+            )
         elif isinstance(event, AlarmEvent):
             note = f"alarm {event.label} {'begins' if event.ongoing else 'ends'}"
-            self._place(_Annotation(sample, _NOTE, note))
+            self._write_around_shutdown(_Annotation(sample, _NOTE, note))
         elif event.label != self._rhythm:  # a change of detail alone would split an episode
             # bxb and epicmp know VF only by its brackets.
             if self._rhythm == "VF":
-                self._place(_Annotation(sample, _VF_OFF))
-            self._place(_Annotation(sample, _RHYTHM, _RHYTHM_NOTES[event.label]))
+                self._write_around_shutdown(_Annotation(sample, _VF_OFF))
+            self._write_around_shutdown(_Annotation(sample, _RHYTHM, _RHYTHM_NOTES[event.label]))
             if event.label == "VF":
-                self._place(_Annotation(sample, _VF_ON))
+                self._write_around_shutdown(_Annotation(sample, _VF_ON))
             self._rhythm = event.label
 
-    def _place(self, annotation: _Annotation) -> None:
+    def _write_around_shutdown(self, annotation: _Annotation) -> None:
+        """Write an annotation, or keep it for later if a shutdown is open.
+
+        A shutdown is WFDB's word for a time without signal: here, lead-off or a gap.
+        """
         if not self._shutdown and annotation.subtype != _SHUTDOWN:
             self._write(annotation)
         elif not self._shutdown or annotation.code != _NOISE:
@@ -175,9 +189,10 @@ class AnnotationEncoder:
             self._close_shutdown(annotation)
 
     def _close_shutdown(self, closing: _Annotation) -> None:
-        """bxb measures a shutdown only if the very next annotation closes it.
+        """Write a whole shutdown, and the annotations that fell inside it.
 
-        So what lies inside moves to the nearer edge. A beat cannot move, and the edge gives way to it.
+        bxb measures a shutdown only if the very next annotation closes it, so those move to its nearer edge.
+        A beat must keep its time, so the shutdown shrinks to its longest part without one.
         """
         (opening, *inside), self._shutdown = self._shutdown, []
         beats = [each.sample for each in inside if each.code in _BEAT_CODES.values()]
@@ -193,6 +208,7 @@ class AnnotationEncoder:
                 self._write(each._replace(sample=max(each.sample, end)))
 
     def _write(self, annotation: _Annotation) -> None:
+        """Append the bytes of one annotation, whose time is stored as the interval since the one before."""
         sample, code, note, subtype = annotation
         if code == _NOTE:
             sample = max(sample, _FIRST_NOTE_SAMPLE)

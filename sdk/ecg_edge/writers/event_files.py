@@ -6,21 +6,54 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import IO
 
+import numpy as np
+
 from ecg_edge.alarm_settings import AlarmSettings
 from ecg_edge.corrections import Corrector
-from ecg_edge.events import BeatEvent, Event
+from ecg_edge.events import BeatEvent, Event, RhythmEvent
 from ecg_edge.readers import Recording
-from ecg_edge.waves.delineation import MARKS, Waves
+from ecg_edge.waves.delineation import MARKS, P_MARKS, Waves
 from ecg_edge.waves.model import WavesModel
 from ecg_edge.writers.annotations import AnnotationEncoder
-from ecg_edge.writers.beat_waves import BeatWaves
 
+_SAME_BEAT_SECONDS = 0.05
 Sink = Callable[[Sequence[Event]], object]
+
+
+class BeatWaves:
+    """Finds the marks of P, QRS and T for the beats that `analyze --waves` writes.
+
+    Give it every corrected event in order. It follows the rhythm, since a beat has no P wave in AF and no
+    marks in noise or VF.
+    """
+
+    def __init__(self, waves: Waves) -> None:
+        self._peaks = waves.r
+        self._marks = np.column_stack([getattr(waves, name) for name in MARKS])
+        self._rhythm = ""
+
+    def marks(self, event: Event) -> list[float]:
+        """For a beat, its MARKS in seconds, NaN where absent. For any other event, nothing."""
+        if isinstance(event, RhythmEvent):
+            self._rhythm = event.label
+        if not isinstance(event, BeatEvent):
+            return []
+        index = int(np.searchsorted(self._peaks, event.time - _SAME_BEAT_SECONDS))
+        is_found = index < len(self._peaks) and self._peaks[index] <= event.time + _SAME_BEAT_SECONDS
+        if not is_found or self._rhythm in ("UNREADABLE", "VF"):
+            return [math.nan] * len(MARKS)
+        marks = self._marks[index].round(3)
+        if self._rhythm == "AF":
+            marks[P_MARKS] = math.nan
+        return marks.tolist()
 
 
 @dataclass(frozen=True)
 class AnalysedRecording:
-    """What a file is written from, besides the events. With `waves`, tables and annotations hold those."""
+    """What a file is written from, besides the events.
+
+    With `waves`, tables and annotations include their marks.
+    """
 
     recording: Recording
     alarms: AlarmSettings

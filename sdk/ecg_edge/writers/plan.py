@@ -29,7 +29,7 @@ _RECORD_SUFFIXES = (".dat", ".mat", ".atr")  # .atr holds a database's reference
 _RECORDING_SUFFIX = re.compile(
     r"\.(hea|dat|mat|edf|bdf|csv|tsv|txt|jsonl?|ndjson|xlsx|np[yz]|h5|hdf5|dcm|xml|atc|acq)", re.IGNORECASE
 )
-"""What is taken from a folder."""
+"""The files in a folder that are taken for recordings."""
 _WILDCARD = re.compile(r"[*?[]")
 _OWN_OUTPUT = re.compile(
     rb"time,sample,label,probability,rr[,\n]"
@@ -48,16 +48,17 @@ class FileJob:
     files: tuple[Path, ...] = ()
 
     def absolute(self) -> "FileJob":
-        """The same job for a worker that has another working folder."""
+        """The same job with absolute paths, for a worker that has another working folder."""
         outputs = {option: str(Path(path).absolute()) for option, path in self.outputs.items()}
         return FileJob(str(Path(self.name).absolute()), outputs)
 
 
-def names_many(name: str) -> bool:
+def is_folder_or_pattern(name: str) -> bool:
     """Whether an input is a folder or a pattern. A file or a record of that very name comes first."""
     if name == STANDARD_STREAM:
         return False
-    if not (os.path.isdir(name) or (_WILDCARD.search(name) and not os.path.lexists(name))):  # noqa: PTH112 (pathlib raises for a long name)
+    # pathlib would raise an error for a name that is too long.
+    if not (os.path.isdir(name) or (_WILDCARD.search(name) and not os.path.lexists(name))):  # noqa: PTH112
         return False
     with suppress(InputError, OSError):
         return locate_record(Path(name)) is None
@@ -71,12 +72,15 @@ def plan_jobs(
     also_read: Iterable[str | None],
     table: str | None = None,
 ) -> list[FileJob]:
-    """One job a recording: `100.hea`, `100.dat` and `100.atr` are one. No output may replace an input."""
+    """A job for each recording, with the paths of its outputs. `100.hea`, `100.dat` and `100.atr` are one.
+
+    No output may replace an input, a file in `also_read`, or another output.
+    """
     recordings: dict[object, tuple[str, str, list[Path]]] = {}
     protected = {_identity(Path(name)): name for name in also_read if name and Path(name).exists()}
     segments, named = set(), set()
     for given in inputs:
-        is_many = names_many(given)
+        is_many = is_folder_or_pattern(given)
         for name, subfolder in _expand(given) if is_many else [(given, Path())]:
             stem, files = _describe(name)
             own, *others = [_identity(file) for file in files] or [name]
@@ -111,7 +115,9 @@ def plan_jobs(
             raise InputError("--table is one file for all inputs: give a name such as results.csv")
         reserve("table", table, "--table")
     for name, stem, files in recordings.values():
-        paths = {option: _target(option, path, stem, len(recordings)) for option, path in outputs.items()}
+        paths = {
+            option: _output_path(option, path, stem, len(recordings)) for option, path in outputs.items()
+        }
         for option, path in paths.items():
             reserve(option, path, f"--{option} of {name}")
         jobs.append(FileJob(name, paths, tuple(dict.fromkeys(files))))
@@ -165,6 +171,7 @@ def _walk(top: Path) -> Iterator[Path]:
 
 
 def _is_own_output(path: Path) -> bool:
+    """Whether `analyze` wrote this file. A second run on a folder must not take its outputs for inputs."""
     with suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:
@@ -188,7 +195,7 @@ def _siblings(header: Path) -> list[Path]:
 
 
 def _identity(path: Path) -> object:
-    """The same for every way to reach a file, links included."""
+    """A key that is the same for every path to one file, links included."""
     try:
         status = path.stat()
     except OSError:
@@ -196,7 +203,8 @@ def _identity(path: Path) -> object:
     return status.st_dev, status.st_ino
 
 
-def _target(option: str, path: str, stem: str, input_count: int) -> str:
+def _output_path(option: str, path: str, stem: str, input_count: int) -> str:
+    """The file for one input's output, where the option's `path` may be a file, a folder or a pattern."""
     if not path:
         raise InputError(f"--{option} is empty: give a path")
     if _PLACEHOLDER in path:

@@ -100,7 +100,8 @@ class SummaryTable:
     ) -> None:
         row = _row(name, fingerprint, summary, detail, error)
         self._rows[row["input"]] = row
-        if self._journal:  # the line end comes first, to part this row from one that a kill tore
+        # The line end comes first, in case a killed run left half a row before this one.
+        if self._journal:
             self._journal.write(f"\n{json.dumps(row)}".encode())
 
     def finish(self, names: Iterable[str]) -> None:

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import pytest
 from serial.tools import list_ports
 
-from ecg_edge.commands import diagnosis
+from ecg_edge.commands import doctor as checks
 from legacy_runtime import legacy_python
 
 
@@ -47,8 +47,8 @@ def test_it_passes_on_tflite_runtime(port):
 
 
 def test_no_interpreter_is_only_a_note(monkeypatch):
-    monkeypatch.setattr(diagnosis, "installed_interpreter", lambda: None)
-    finding = diagnosis._check_interpreter()
+    monkeypatch.setattr(checks, "installed_interpreter", lambda: None)
+    finding = checks._check_interpreter()
     assert finding.status == "note" and "install 'ai-edge-litert" in finding.remedy
 
 
@@ -62,15 +62,15 @@ def test_it_still_runs_when_numpy_is_broken(tmp_path, port):
 def test_serial0_is_not_the_header_on_a_pi_5(tmp_path, monkeypatch, port, board, status):
     (tmp_path / "model").write_text(board + "\0")
     (tmp_path / "serial0").symlink_to(port)
-    monkeypatch.setattr(diagnosis, "_BOARD_NAME", tmp_path / "model")
-    finding = diagnosis.check_port(str(tmp_path / "serial0"))
+    monkeypatch.setattr(checks, "_BOARD_NAME", tmp_path / "model")
+    finding = checks.check_port(str(tmp_path / "serial0"))
     assert (finding.status, "/dev/ttyAMA0" in finding.remedy) == (status, status == "note")
 
 
 def test_bluetooth_is_checked_on_request_and_an_address_is_no_missing_port(monkeypatch):
     fault = "from ecg_edge import EcgEdgeError; raise EcgEdgeError('no adapter: plug one in')"
-    monkeypatch.setattr(diagnosis, "_BLUETOOTH_PROBE", fault)
-    bluetooth, source = diagnosis._check_ports(["ble://", "tcp://127.0.0.1:9"])
+    monkeypatch.setattr(checks, "_BLUETOOTH_PROBE", fault)
+    bluetooth, source = checks._check_ports(["ble://", "tcp://127.0.0.1:9"])
     assert (bluetooth.status, bluetooth.detail, source.status) == ("FAIL", "no adapter: plug one in", "note")
 
 
@@ -91,8 +91,8 @@ def test_a_crashing_interpreter_and_a_missing_port_each_get_a_remedy(tmp_path):
     ],
 )
 def test_a_core_that_is_missing_or_wrong_fails(monkeypatch, fault, detail):
-    monkeypatch.setattr(diagnosis, "_CORE_PROBE", fault + diagnosis._CORE_PROBE)
-    core = asdict(next(finding for finding in diagnosis.diagnose() if finding.subject == "C core"))
+    monkeypatch.setattr(checks, "_CORE_PROBE", fault + checks._CORE_PROBE)
+    core = asdict(next(finding for finding in checks.diagnose() if finding.subject == "C core"))
     assert core["status"] == "FAIL"
     assert detail in core["detail"]
     assert "build-essential" in core["remedy"]
@@ -107,9 +107,9 @@ def test_a_core_that_is_missing_or_wrong_fails(monkeypatch, fault, detail):
     ],
 )
 def test_numpy_must_match_tflite_runtime(monkeypatch, numpy, installed, status):
-    monkeypatch.setattr(diagnosis, "_NUMPY_PROBE", f"print({numpy!r})")
-    monkeypatch.setattr(diagnosis, "find_spec", installed.__contains__)
-    finding = diagnosis._check_numpy()
+    monkeypatch.setattr(checks, "_NUMPY_PROBE", f"print({numpy!r})")
+    monkeypatch.setattr(checks, "find_spec", installed.__contains__)
+    finding = checks._check_numpy()
     assert (finding.status, "'numpy<2'" in finding.remedy) == (status, status != "ok")
 
 
@@ -125,12 +125,12 @@ def test_numpy_must_match_tflite_runtime(monkeypatch, numpy, installed, status):
 def test_the_remedy_for_a_closed_port_fits_its_group(monkeypatch, mode, group_id, members, remedy):
     monkeypatch.setattr(grp, "getgrgid", lambda _: SimpleNamespace(gr_name="dialout", gr_mem=members))
     monkeypatch.setattr(pwd, "getpwuid", lambda _: SimpleNamespace(pw_name="pi"))
-    assert remedy in diagnosis._access_remedy("/dev/ttyUSB0", mode, group_id)
+    assert remedy in checks._access_remedy("/dev/ttyUSB0", mode, group_id)
 
 
 @pytest.mark.parametrize(("usb_vendor", "status"), [(0x2341, "FAIL"), (None, "note")])
 def test_a_closed_usb_port_fails_and_a_built_in_one_is_noted(monkeypatch, port, usb_vendor, status):
     monkeypatch.setattr(list_ports, "comports", lambda: [SimpleNamespace(device=port, vid=usb_vendor)])
     monkeypatch.setattr(os, "access", lambda *_: False)  # the superuser may open anything
-    (finding,) = diagnosis._check_ports([])
+    (finding,) = checks._check_ports([])
     assert (finding.status, finding.detail) == (status, f"{port}: permission denied")

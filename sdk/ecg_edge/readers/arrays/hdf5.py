@@ -28,6 +28,7 @@ def unpack(path: Path, unpacker: Unpacker) -> None:
 
 
 def _add(unpacker: Unpacker, location: Location, item: Any, visited: set[Any]) -> None:
+    """Add a group or a dataset with its attributes, and all that it contains."""
     if item.id in visited:  # Groups may contain each other.
         return
     visited.add(item.id)

@@ -84,6 +84,7 @@ class _StoredArray:
         self.size = math.prod(sides) if min(sides) > 0 else 0
         self._length = max(sides)
         self.width = self.size // max(1, self._length)
+        # Whether the file holds one sample of every channel in turn, rather than one channel after another.
         self._is_interleaved = len(sides) == 1 or (sides[0] == self._length) != is_fortran_order
         names = self._dtype.names or ()
         self._fields = tuple(name for name in names if self._dtype[name].kind in _NUMBER_KINDS)

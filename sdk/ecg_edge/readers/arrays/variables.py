@@ -73,30 +73,37 @@ class Contents:
     unread: list[str] = field(default_factory=list)
 
     def settings_for(self, variable: Variable, is_wanted: Callable[[str], object]) -> dict[Location, Setting]:
-        """The settings with a wanted name that lie nearest to the variable and describe no other signal."""
+        """The settings with a wanted name that lie nearest to the variable and describe no other signal.
+
+        The nearest are those in the innermost group that encloses the variable. Settings in a group that
+        holds no array, such as `meta`, come last.
+        """
         found: dict[int, dict[Location, Setting]] = {}
         for location in self._settings_named(is_wanted):
             owner = location[:-1]
             is_above = variable.location[: len(owner)] == owner
-            if is_above or (owner not in self._holders and not vocabulary.is_other_signal(" ".join(owner))):
+            if is_above or (
+                owner not in self._array_locations and not vocabulary.is_other_signal(" ".join(owner))
+            ):
                 found.setdefault(len(owner) if is_above else -1, {})[location] = self.settings[location]
         return found[max(found)] if found else {}
 
     def _settings_named(self, is_wanted: Callable[[str], object]) -> list[Location]:
-        if is_wanted not in self._by_test:
-            self._by_test[is_wanted] = [
+        if is_wanted not in self._locations_by_test:
+            self._locations_by_test[is_wanted] = [
                 each
                 for each in self.settings
                 if is_wanted(each[-1]) and not vocabulary.is_other_signal(each[-1])
             ]
-        return self._by_test[is_wanted]
+        return self._locations_by_test[is_wanted]
 
     @cached_property
-    def _by_test(self) -> dict[object, list[Location]]:
+    def _locations_by_test(self) -> dict[object, list[Location]]:
+        """A cache for `_settings_named`, since a file may have thousands of arrays and of settings."""
         return {}
 
     @cached_property
-    def _holders(self) -> set[Location]:
+    def _array_locations(self) -> set[Location]:
         """Every variable and every group that holds one. Their settings are about their own contents."""
         return {each.location[:end] for each in self.variables for end in range(len(each.location) + 1)}
 
@@ -111,6 +118,7 @@ class _Column:
 def read_variables(
     contents: Contents, *, name: str, sampling_rate: float | None, channel: Channel
 ) -> Recording:
+    """Choose the ECG among the arrays, and read it as a table with the arrays that were sampled beside it."""
     signals = [each for each in contents.variables if not each.is_clock]
     signals = [each for each in signals if each.length >= _MIN_SIGNAL_LENGTH] or signals
     if not signals:
@@ -179,6 +187,7 @@ def _columns(contents: Contents, variables: Sequence[Variable]) -> list[_Column]
                 steps = [*groups, f"{own} {label}".strip()]
             else:
                 steps = [*groups, own, label] if label else [*groups, f"{own}[{position}]"]
+            # The short name starts at the last part of the path that says what the signal is.
             informative = [
                 i for i, step in enumerate(steps) if vocabulary.ecg_rank(step) or vocabulary.is_not_ecg(step)
             ]
@@ -271,6 +280,7 @@ def _start_time(contents: Contents, variable: Variable) -> datetime | None:
 
 
 def _table(contents: Contents, chosen: Variable, signals: Sequence[_Column]) -> Table:
+    """The chosen array's clocks and the `signals` beside it, as the columns of one table."""
     clocks = [_Column(each, 0, each.location[-1]) for each in _clocks(contents, chosen)]
     columns = [*clocks, *signals]
     is_one_array = all(column.variable is chosen for column in signals)

@@ -141,6 +141,7 @@ def _physical(part: Any, index: int) -> Samples:
 
 
 def _blocks(file: _EdfFile, index: int, rate: float) -> Iterator[Samples]:
+    """One signal's samples. In a discontinuous file, the pauses between data records become lost samples."""
     origin, position = None, 0
     for part, onsets in file.parts():
         samples = _physical(part, index)

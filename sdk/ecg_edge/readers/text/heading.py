@@ -11,6 +11,7 @@ from ecg_edge.rates import MAX_RATE, MIN_RATE
 from ecg_edge.readers import vocabulary
 from ecg_edge.readers.text.cells import bare, find_datetime
 
+# A number, and the word after it, which may be its unit.
 _QUANTITY = re.compile(
     r"(?<![\w.])(\d{1,3}(?: \d{3})(?!\d)|\d{1,12}(?:[.,]\d{1,20})?(?:e[+-]?\d\d?)?) ?([^\W\d]*)"
 )
@@ -28,14 +29,13 @@ def stated_rate(lines: Sequence[str]) -> tuple[float, bool] | None:
 
     Apple translates the label into any language, so the only figure in Hz counts even without a known label.
     """
-    explicit, others = [], []
+    labelled, unlabelled = [], []
     for line in lines:
         previous_end = 0
         for match in _QUANTITY.finditer(line[:_MAX_LINE]):
-            label, previous_end = (
-                re.split(r"[;|](?=.*\w)", line[previous_end : match.start()])[-1],
-                match.end(1),
-            )
+            # A number's label is the text since the previous number, or since a separator of settings.
+            label = re.split(r"[;|](?=.*\w)", line[previous_end : match.start()])[-1]
+            previous_end = match.end(1)
             key, unit = vocabulary.words(label), match[2].casefold()
             value = float(match[1].replace(" ", "").replace(",", "."))
             if _NOT_THE_RATE.search(key) or vocabulary.is_heart_rate(label) or not value:
@@ -46,23 +46,23 @@ def stated_rate(lines: Sequence[str]) -> tuple[float, bool] | None:
             if unit == "khz" or "khz" in key or (value < 10 and re.fullmatch(r"[1-9][.,]\d{3}", match[1])):
                 value *= 1 if vocabulary.is_interval(key) else 1000
             if vocabulary.is_interval(key) and (seconds := vocabulary.seconds_per_unit(f"{label} {unit}")):
-                explicit.append((label, round(1 / (value * seconds), 6)))
+                labelled.append((label, round(1 / (value * seconds), 6)))
             elif vocabulary.is_sampling_rate(label) and unit != "bpm":
-                explicit.append((label, value))
+                labelled.append((label, value))
             elif _HERTZ.fullmatch(unit) and MIN_RATE <= value <= MAX_RATE and value not in _MAINS_HZ:
                 after = re.split(r"[,;]", line[match.end() :])[0]
                 is_range = label.strip().lower() in ("-", "to", "hz -", "hz to", "..")
-                others += (
-                    [] if is_range or _NOT_THE_RATE.search(vocabulary.words(after)) else [(label, value)]
-                )
-    found = explicit or others
+                if not is_range and not _NOT_THE_RATE.search(vocabulary.words(after)):
+                    unlabelled.append((label, value))
+    found = labelled or unlabelled
+    # Where several signals have a rate each, the ECG's is the one that counts.
     rates = sorted(
         {rate for label, rate in found if vocabulary.ecg_rank(label)} or {rate for _, rate in found}
     )
-    if len(rates) > 1 and explicit:
+    if len(rates) > 1 and labelled:
         listed = " and ".join(f"{rate:g}" for rate in rates[:4])
         raise InputError(f"its header states the rates {listed} Hz: choose with --rate")
-    return (rates[0], bool(explicit)) if len(rates) == 1 else None
+    return (rates[0], bool(labelled)) if len(rates) == 1 else None
 
 
 def stated_unit(lines: Sequence[str]) -> str | None:

@@ -14,9 +14,10 @@ from ecg_edge.readers.arrays.variables import read_variables
 from ecg_edge.readers.channels import Channel
 from ecg_edge.readers.limits import check_loaded
 from ecg_edge.readers.recording import Recording, damage_error
-from ecg_edge.readers.text.cells import parse_number, parse_stamp, split_prefix
+from ecg_edge.readers.text.cells import parse_number, parse_stamp
 from ecg_edge.readers.text.decoding import text_chunks
-from ecg_edge.readers.text.json_values import ValueCollector, too_deep
+from ecg_edge.readers.text.dialect import split_prefix
+from ecg_edge.readers.text.json_values import ValueCollector, too_deep_error
 
 _MAX_LINES_BYTES = 1 << 32
 _OBJECT_START = re.compile(r"""\{\s*(?:"(?!")|')""")
@@ -73,10 +74,10 @@ def _object_lines(lines: Sequence[str]) -> list[str]:
 def read_json(path: Path, *, name: str, sampling_rate: float | None, channel: Channel) -> Recording:
     collector, notes = ValueCollector(), list[str]()
     try:
-        for value in _lines(path, notes) if _has_a_value_a_line(path) else _documents(path, notes):
+        for value in _lines(path, notes) if _is_json_lines(path) else _documents(path, notes):
             collector.add(value, (), {}, is_in_array=False)
     except RecursionError:
-        raise too_deep() from None
+        raise too_deep_error() from None
     contents = collector.contents()
     if collector.encoded and not collector.has_lists:
         raise InputError(f"its samples in {collector.encoded!r} are encoded as text: export them as numbers")
@@ -85,7 +86,7 @@ def read_json(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
     return recording
 
 
-def _has_a_value_a_line(path: Path) -> bool:
+def _is_json_lines(path: Path) -> bool:
     """Whether this is JSON Lines or a log with JSON in its lines, rather than one document."""
     head = _without_preamble(next(text_chunks(path)))
     first = head.partition("\n")[0]
@@ -97,6 +98,7 @@ def _has_a_value_a_line(path: Path) -> bool:
 
 
 def _lines(path: Path, notes: list[str]) -> Iterator[Any]:
+    """The values of a JSON Lines file. Lines that are not JSON are skipped, and counted in `notes`."""
     if path.stat().st_size > _MAX_LINES_BYTES:
         raise InputError(
             f"it is larger than the limit of {_MAX_LINES_BYTES >> 30} GiB for JSON Lines: split it"
@@ -166,6 +168,7 @@ def _decode(text: str) -> Iterator[Any]:
 
 
 def _documents(path: Path, notes: list[str]) -> list[Any]:
+    """The values of a file that is loaded whole. One that is cut short is read as far as it goes."""
     check_loaded(path.stat().st_size, "save it as JSON Lines or CSV")
     text = _from_python(_without_preamble("".join(text_chunks(path)))).rstrip("`; \n")
     try:
@@ -173,14 +176,14 @@ def _documents(path: Path, notes: list[str]) -> list[Any]:
     except ValueError as error:
         problem = str(error)
     try:
-        values = list(_decode(_closed(text)))
+        values = list(_decode(_with_brackets_closed(text)))
     except ValueError:
         raise damage_error("JSON", problem) from None
     notes.append("it is cut short, and is read as far as it goes")
     return values
 
 
-def _closed(text: str) -> str:
+def _with_brackets_closed(text: str) -> str:
     """A document that a logger never finished, cut after its last whole item and with its brackets closed."""
     last = max(text.rfind("}"), text.rfind("]")) + 1
     if text.count(",", last) > _LONG_LIST or not last:  # It ends inside a long list of samples.

@@ -24,9 +24,10 @@ from ecg_edge.readers.text.cells import parse_number, parse_stamp
 _MAX_SETTINGS = 1 << 14
 _MAX_DEPTH = 64
 _MAX_CLOCKS = 4
-_WHOLE_SIGNAL = 1024
-"""A list this long in an array of objects is a channel or a recording, unless its time stamp moves on."""
+_MIN_WHOLE_SIGNAL = 1024
+"""In an array of objects, a list this long is a channel or a recording of its own, not one more packet."""
 _LONGEST_PACKET = 4096
+"""The same limit for a list with a new time stamp, which is more likely to be the next packet."""
 _NUMBERS_IN_TEXT = re.compile(r"\[?(?:[-+.\deE]{1,32}[,; ] ?){3,}[-+.\deE]{0,32}\]?")
 _ENCODED = re.compile(r"[A-Za-z\d+/]{20,}=*")
 _STREAM_KEY = re.compile(
@@ -41,7 +42,7 @@ _Stamps = dict[str, tuple[float, bool]]
 """The time stamps of a packet by their keys, each with whether it was written as a date."""
 
 
-def too_deep() -> InputError:
+def too_deep_error() -> InputError:
     return InputError(f"its JSON is nested deeper than the limit of {_MAX_DEPTH}: export the ECG alone")
 
 
@@ -54,6 +55,7 @@ class _Series:
         self.packet_ends = array("q")
         self.stamps: dict[str, array[float]] = {}
         self.dated: set[str] = set()
+        """The keys of the stamps that were written as dates."""
         self.holds_dates = False
 
     def append(self, values: Sequence[float], stamps: _Stamps) -> None:
@@ -83,6 +85,7 @@ class _Series:
         return any(key in stamps and stamps[key][0] != column[-1] for key, column in self.stamps.items())
 
     def variables(self, location: Location) -> Iterator[Variable]:
+        """The numbers as an array, and beside it each kind of stamp that advances like a clock."""
         table = np.frombuffer(self.values).reshape(-1, self.width)
         ends = np.frombuffer(self.packet_ends, np.int64)
 
@@ -107,9 +110,15 @@ class ValueCollector:
         self._series: dict[Location, _Series] = {}
         self._contents = Contents()
         self.has_lists = False
+        """Whether any list of numbers was found."""
         self.encoded = ""
+        """The key of a value that looks like samples in Base64, if there was one."""
 
     def contents(self) -> Contents:
+        """The arrays and settings found.
+
+        A number that is the same in every packet, such as a rate, is a setting.
+        """
         for location, series in self._series.items():
             values = np.frombuffer(series.values)
             is_scalar = len(values) == len(series.packet_ends)
@@ -120,8 +129,9 @@ class ValueCollector:
         return self._contents
 
     def add(self, value: Any, location: Location, stamps: _Stamps, *, is_in_array: bool) -> None:
+        """Take in the value at `location`. `stamps` are those of the objects that enclose it."""
         if len(location) > _MAX_DEPTH:
-            raise too_deep()
+            raise too_deep_error()
         if isinstance(value, dict):
             self._add_object(value, location, stamps, is_in_array)
         elif isinstance(value, list):
@@ -134,9 +144,8 @@ class ValueCollector:
     def _add_object(
         self, record: dict[str, Any], location: Location, stamps: _Stamps, is_in_array: bool
     ) -> None:
-        if len(record) > 16 and all(
-            map(str.isdecimal, record)
-        ):  # pandas writes a column as {"0": 5, "1": 7}.
+        # pandas writes a column as {"0": 5, "1": 7}.
+        if len(record) > 16 and all(map(str.isdecimal, record)):
             self._add_list(list(record.values()), location, stamps, is_in_array)
             return
         own_stamps = _stamps(record)
@@ -150,7 +159,7 @@ class ValueCollector:
         location, stamps = (*location, *tags.values()), stamps | own_stamps
         for key, value in record.items():
             if key in own_stamps and not isinstance(value, list | dict):
-                self._set((*location, key), value)
+                self._add_setting((*location, key), value)
             elif key not in tags:
                 self.add(value, (*location, key), stamps, is_in_array=is_in_array)
 
@@ -162,7 +171,7 @@ class ValueCollector:
         ):
             self._append(location, [number], stamps)
         elif location:
-            self._set(location, text)
+            self._add_setting(location, text)
             if _ENCODED.fullmatch(text) and _SAMPLES_KEY.search(location[-1]):
                 self.encoded = location[-1]
 
@@ -181,6 +190,7 @@ class ValueCollector:
             for key in columns:
                 if key not in times:
                     self._series_at((*location, key), 1).append_each(_floats(columns[key]), stamps, times)
+        # A short list of mixed types is a packet written as a tuple.
         elif len(items) <= 8 and len(kinds - {type(None)}) > 1:
             self._add_object(_as_object(items), location, stamps, is_in_array)
         else:
@@ -196,7 +206,7 @@ class ValueCollector:
                 series.holds_dates = parse is parse_stamp
                 return
         if location and len(items) <= MAX_CHANNELS:
-            self._set(location, [str(each) for each in items])
+            self._add_setting(location, [str(each) for each in items])
 
     def _add_matrix(
         self, rows: list[list[Any]], location: Location, stamps: _Stamps, is_in_array: bool
@@ -225,12 +235,13 @@ class ValueCollector:
     def _add_samples(
         self, values: Sequence[float], location: Location, stamps: _Stamps, is_in_array: bool
     ) -> _Series:
+        """Append a list of samples to its series, or start a numbered series if it is a whole signal."""
         self.has_lists = True
         earlier = self._series.get(location)
         if (
             earlier
             and is_in_array
-            and len(values) >= (_LONGEST_PACKET if earlier.differs(stamps) else _WHOLE_SIGNAL)
+            and len(values) >= (_LONGEST_PACKET if earlier.differs(stamps) else _MIN_WHOLE_SIGNAL)
         ):
             *groups, own = location or ("",)
             numbered = ((*groups, f"{own}({number})") for number in range(2, len(self._series) + 2))
@@ -255,7 +266,7 @@ class ValueCollector:
             )
         return series
 
-    def _set(self, location: Location, value: Any) -> None:
+    def _add_setting(self, location: Location, value: Any) -> None:
         if len(self._contents.settings) < _MAX_SETTINGS and isinstance(value, str | list):
             self._contents.settings.setdefault(location, value)
 

@@ -14,18 +14,20 @@ from ecg_edge.readers.channels import Channel
 from ecg_edge.readers.limits import check_channel_count
 from ecg_edge.readers.long_format import MAX_LONG_CHANNELS, marks_channels
 from ecg_edge.readers.text.cells import (
-    ABSENT,
-    WHITESPACE,
-    Dialect,
     bare,
-    detect_dialect,
     find_grouping,
-    is_blank,
-    is_comment,
     is_number,
     may_be_grouped,
     parse_number,
     parse_stamp,
+)
+from ecg_edge.readers.text.dialect import (
+    ABSENT,
+    WHITESPACE,
+    Dialect,
+    detect_dialect,
+    is_blank,
+    is_comment,
     split_cells,
     split_prefix,
 )
@@ -69,8 +71,8 @@ class TextLayout:
 
 
 def detect_layout(lines: Sequence[str], channel: Channel) -> TextLayout:
-    """`lines` are the file's first lines."""
-    sample = _sample([line for line in lines if not is_blank(line)])
+    """Work out the layout from the file's first lines. `channel` chooses among tagged rows."""
+    sample = _spread_sample([line for line in lines if not is_blank(line)])
     _refuse_nested(sample)
     if (
         any(map(_JSON_LIST_START.fullmatch, lines))
@@ -79,7 +81,9 @@ def detect_layout(lines: Sequence[str], channel: Channel) -> TextLayout:
         raise InputError("it is JSON with other text before it: remove what precedes the first bracket")
     dialect = detect_dialect(sample)
     rows = [dialect.cells(line) for line in sample if not is_comment(line)]
-    first = int(dialect.has_prefix)
+    first = int(dialect.has_prefix)  # A terminal's time stamp is cell 0, and the data follow it.
+    # Keep the rows that hold a number. In a file that starts with its leads off, keep the rows of lost
+    # samples.
     rows = [row for row in rows if any(map(is_number, row[first:]))] or [
         row for row in rows if all(parse_number(cell) is not None for cell in row[first:])
     ]
@@ -89,10 +93,9 @@ def detect_layout(lines: Sequence[str], channel: Channel) -> TextLayout:
         raise InputError(f"it holds no samples{shown}: give a file with rows of numbers")
     tag = _find_tag(rows, channel)
     rows = [row for row in rows if not tag or has_tag(row, tag)]
-    widths = sorted(map(len, rows))
-    columns = [_describe(cells) for cells in zip_longest(*rows, fillvalue="")][
-        : widths[-1 - len(rows) // 500]
-    ]
+    # The widest row in every 500 is ignored, since two lines that ran together would add columns.
+    width = sorted(map(len, rows))[-1 - len(rows) // 500]
+    columns = [_describe(cells) for cells in zip_longest(*rows, fillvalue="")][:width]
     start = _find_start(lines, dialect, columns, tag)
     if dialect.labels:
         names = ["time"] * first + list(dialect.labels)
@@ -120,7 +123,7 @@ def has_tag(cells: Sequence[str], tag: tuple[int, str]) -> bool:
     return len(cells) > tag[0] and bare(cells[tag[0]]) == tag[1]
 
 
-def _sample(lines: Sequence[str]) -> list[str]:
+def _spread_sample(lines: Sequence[str]) -> list[str]:
     """Short runs of lines from all over, since a recording often starts flat or with its leads off."""
     mean_length = sum(map(len, lines)) / max(1, len(lines))
     wanted = max(16, min(_SAMPLE_LINES, int(_SAMPLE_CHARACTERS / (mean_length + 1))))
@@ -129,6 +132,10 @@ def _sample(lines: Sequence[str]) -> list[str]:
 
 
 def _describe(cells: Sequence[str]) -> Column:
+    """The kind of a column and its way of writing thousands, from a sample of its cells.
+
+    Its name comes later.
+    """
     filled = [cell for cell in cells if bare(cell).lower() not in _UNFILLED]
     is_sparse = len(filled) < len(cells) / 2
     if sum(parse_stamp(cell) is not None for cell in filled) > len(filled) / 2:
@@ -183,7 +190,7 @@ def find_channel_column(
             continue
         marks = [bare(row[position]) for row in rows]
         if vocabulary.is_channel_column(name) and len(set(marks)) <= MAX_LONG_CHANNELS:
-            everywhere = _data_rows(layout, [*_sample(lines), *later_lines])
+            everywhere = _data_rows(layout, [*_spread_sample(lines), *later_lines])
             marks += [bare(row[position]) for row in everywhere]
         if marks_channels(names, values, position, marks):
             return position, _choose_mark(name or f"column {position}", marks, channel)
@@ -215,6 +222,7 @@ def _choose_mark(column_name: str, marks: Sequence[str], channel: Channel) -> st
 
 
 def _is_row(line: str, dialect: Dialect, columns: Sequence[Column], tag: tuple[int, str] | None) -> bool:
+    """Whether a line is a row of the table: each of its cells holds what that column should."""
     cells = dialect.cells(line)
     if is_blank(line) or is_comment(line) or (tag and not has_tag(cells, tag)):
         return False
@@ -233,7 +241,11 @@ def _is_row(line: str, dialect: Dialect, columns: Sequence[Column], tag: tuple[i
 def _find_start(
     lines: Sequence[str], dialect: Dialect, columns: list[Column], tag: tuple[int, str] | None
 ) -> int:
-    """The position of the first row. A few numbers within the heading, such as a year, are no rows."""
+    """The position of the first row.
+
+    A heading may have lines that look like rows, such as a year. So the rows begin only where several come
+    without a line of words among them.
+    """
     rows: list[int] = []
     for position, line in enumerate(lines):
         if _is_row(line, dialect, columns, tag) and not _is_numbered_header(line, dialect, position):
@@ -272,6 +284,7 @@ def _find_names(heading: Sequence[str], dialect: Dialect, columns: Sequence[Colu
 
 
 def _is_unit_row(names: Sequence[str]) -> bool:
+    """Whether a header line gives only units. Its first cell may say something else, such as "Units"."""
     units = [vocabulary.is_unit(name) for name in names if name]
     return any(units) and all(units[1:])
 
@@ -301,6 +314,8 @@ def _header_cells(line: str, dialect: Dialect, columns: Sequence[Column]) -> lis
             if re.fullmatch(r"[^,;:=\t]+, *\w{1,3}", text) and vocabulary.ecg_rank(text)
             else []
         )
+    # The header may be separated differently from the rows, so several ways to split it are tried. Those that
+    # give as many names as there are columns come first.
     splits = [split_cells(text, mark) for mark in dict.fromkeys([dialect.delimiter, "\t", ";", ","])]
     if dialect.inner_delimiters:
         splits.append(re.split(r"[\s,;|:]+(?![\s(\[])", text.strip()))

@@ -10,17 +10,9 @@ from ecg_edge.readers.channels import Channel, SecondChannel, first_lead, no_sec
 from ecg_edge.readers.limits import MAX_CHANNELS, MAX_LINE_CHARACTERS
 from ecg_edge.readers.recording import Recording, Samples
 from ecg_edge.readers.table import Table, read_table
-from ecg_edge.readers.text.cells import (
-    WHITESPACE,
-    Dialect,
-    detect_dialect,
-    find_datetime,
-    find_grouping,
-    is_blank,
-    is_comment,
-    is_number,
-)
+from ecg_edge.readers.text.cells import find_datetime, find_grouping, is_number
 from ecg_edge.readers.text.decoding import text_chunks
+from ecg_edge.readers.text.dialect import WHITESPACE, Dialect, detect_dialect, is_blank, is_comment
 from ecg_edge.readers.text.heading import (
     opensignals_header,
     stated_labels,
@@ -35,14 +27,15 @@ from ecg_edge.readers.vocabulary import ecg_rank, is_known
 
 _HEAD_CHARACTERS = MAX_LINE_CHARACTERS + 1
 _MAX_HEADING_LINES = 500
-_MIN_SERIES = 16
+_MIN_SAMPLES_ON_A_LINE = 16
 
 
 def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Channel) -> Recording:
+    """Find the file's layout from its first lines, and describe it as a table for `read_table`."""
     lines, is_whole = _head(path)
-    series = _find_series(lines)
-    if series:
-        start, separator = series
+    single_line = _find_single_line(lines)
+    if single_line:
+        start, separator = single_line
         cells = lines[start][: 1 << 15].split(None if separator == WHITESPACE else separator)
         layout = TextLayout(Dialect(), (Column("", NUMBER, find_grouping(cells)),), 0)
         row_size = len(lines[start][: 1 << 15]) / len(cells)
@@ -59,9 +52,9 @@ def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
         start, row_size = layout.start, sum(map(len, lines)) / len(lines) + 1
     notes: list[str] = []
 
-    def rows(columns: Sequence[int], subject: int | None) -> Iterator[Samples]:
-        chunks = _one_a_line(text_chunks(path), *series) if series else text_chunks(path)
-        return RowParser(layout, columns, subject).parse(whole_lines(chunks, layout.start), notes)
+    def rows(columns: Sequence[int], ecg_column: int | None) -> Iterator[Samples]:
+        chunks = _as_one_sample_a_line(text_chunks(path), *single_line) if single_line else text_chunks(path)
+        return RowParser(layout, columns, ecg_column).parse(whole_lines(chunks, layout.start), notes)
 
     heading = lines[:start][:_MAX_HEADING_LINES]
     unit = stated_unit(heading[:-1] if _has_header(layout) else heading)
@@ -99,6 +92,7 @@ def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
 
 
 def _has_header(layout: TextLayout) -> bool:
+    """Whether the last line of the heading holds the columns' names."""
     return len(layout.columns) > 1 + layout.dialect.has_prefix and bool(layout.columns[-1].name)
 
 
@@ -120,36 +114,37 @@ def _a_line_from_each_chunk(path: Path) -> Iterator[str]:
         yield from chunk.rsplit("\n", 2)[1:-1]
 
 
-def _find_series(lines: Sequence[str]) -> tuple[int, str] | None:
+def _find_single_line(lines: Sequence[str]) -> tuple[int, str] | None:
     """The position and separator of a line that holds all the samples."""
     position = max(range(len(lines)), key=lambda i: 0 if is_comment(lines[i][:80]) else len(lines[i]))
     piece = lines[position][:4096]
-    if len(piece) < 2 * _MIN_SERIES:
+    if len(piece) < 2 * _MIN_SAMPLES_ON_A_LINE:
         return None
     # In a line of nothing but digits and commas, the commas are separators and not decimal marks.
     is_plain = re.fullmatch(r"[-+\d,\[\]]+", piece.strip())
     separator = "," if is_plain else detect_dialect([piece]).delimiter
     cells = lines[position].split(None if separator in ("", WHITESPACE) else separator, MAX_CHANNELS)
-    if not separator or sum(map(is_number, cells)) < max(_MIN_SERIES, len(cells) / 4):
+    if not separator or sum(map(is_number, cells)) < max(_MIN_SAMPLES_ON_A_LINE, len(cells) / 4):
         return None
     others = [line for i, line in enumerate(lines) if i != position and not is_blank(line)]
+    # If other lines are rows of numbers too, the long line is just one row of a wide table.
     rows = sum(is_number(re.split(r"[,;:|\s]", line.strip()[:80])[0]) for line in others[:8])
     other_long_lines = sum(
         len(line) > len(lines[position]) / 4 and bool(re.search(r"\d\D+\d\D+\d", line)) for line in others
     )
     if len(cells) > MAX_CHANNELS and other_long_lines:
-        raise _several_series()
+        raise _several_lines_error()
     return None if rows > 1 or (other_long_lines and len(others) > 3) else (position, separator)
 
 
-def _several_series() -> InputError:
+def _several_lines_error() -> InputError:
     return InputError(
         f"several lines hold more than the limit of {MAX_CHANNELS:,} columns: if each is a channel, "
         "save the ECG's line alone, or one sample a row"
     )
 
 
-def _one_a_line(chunks: Iterable[str], skip: int, separator: str) -> Iterator[str]:
+def _as_one_sample_a_line(chunks: Iterable[str], skip: int, separator: str) -> Iterator[str]:
     """Rewrite the line that holds all the samples, after `skip` others, as one sample a line.
 
     Many more numbers after that line mean that it was not the only signal, which is an error.
@@ -168,6 +163,6 @@ def _one_a_line(chunks: Iterable[str], skip: int, separator: str) -> Iterator[st
             yield "".join(f"{cell.strip() or '!'}\n" for cell in cells if cell or separator != WHITESPACE)
         if digits_after is not None:
             digits_after += len(re.findall(r"\d+", chunk))
-            if digits_after > 4 * _MIN_SERIES:
-                raise _several_series()
+            if digits_after > 4 * _MIN_SAMPLES_ON_A_LINE:
+                raise _several_lines_error()
     yield rest

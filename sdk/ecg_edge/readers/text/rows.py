@@ -10,21 +10,13 @@ import numpy as np
 from ecg_edge.errors import InputError
 from ecg_edge.readers.limits import LARGEST_VALUE, MAX_LINE_CHARACTERS, SECONDS_PER_DAY
 from ecg_edge.readers.recording import Samples, add_note
-from ecg_edge.readers.text.cells import (
-    ABSENT,
-    WHITESPACE,
-    bare,
-    is_blank,
-    is_comment,
-    is_number,
-    parse_number,
-    parse_stamp,
-)
+from ecg_edge.readers.text.cells import bare, is_number, parse_number, parse_stamp
+from ecg_edge.readers.text.dialect import ABSENT, WHITESPACE, is_blank, is_comment
 from ecg_edge.readers.text.layout import STAMP, WORDS, TextLayout, has_tag
 from ecg_edge.readers.vocabulary import is_heart_rate
 
-_MIN_EMPTY_RUN = 5
-"""This many empty rows in a row are a column's empty cells; fewer are spacing."""
+_MIN_EMPTY_ROWS_IN_A_GAP = 5
+"""This many empty lines together stand for lost samples. Fewer are only spacing, and are skipped."""
 _MAX_BAD_RUN = 2000
 """After this many unreadable lines in a row, the file has changed its form."""
 _MIN_CONTEXT = 50
@@ -60,23 +52,23 @@ def whole_lines(chunks: Iterable[str], skip: int) -> Iterator[tuple[list[str], b
 class RowParser:
     """One pass over a file's rows, for some of its columns.
 
-    `subject` is the ECG's column, or None while it is still being chosen. It comes first among `columns`, or
+    `ecg_column` is None while the ECG is still being chosen. After that it comes first among `columns`, or
     second after a time column.
     """
 
-    def __init__(self, layout: TextLayout, columns: Sequence[int], subject: int | None) -> None:
+    def __init__(self, layout: TextLayout, columns: Sequence[int], ecg_column: int | None) -> None:
         self._layout = layout
         self._columns = list(columns)
-        self._subject = subject
+        self._ecg_column = ecg_column
         self._described = [layout.columns[i] for i in columns]
         self._stamps = [i for i, column in enumerate(self._described) if column.kind == STAMP]
-        self._has_time_column = self._columns[0] != subject and subject is not None
-        self._sparse = [i for i, column in enumerate(layout.columns) if column.is_sparse and i != subject]
+        self._has_time_column = self._columns[0] != ecg_column and ecg_column is not None
+        self._sparse = [i for i, column in enumerate(layout.columns) if column.is_sparse and i != ecg_column]
         # If rows start with a number, a line that starts with a word is a message, whatever else it holds.
         first = int(layout.dialect.has_prefix)
         is_numeric = layout.columns[first].kind != WORDS and not layout.columns[first].is_sparse
         self._message_column = (
-            [first] if is_numeric and not layout.dialect.labels and first != subject else []
+            [first] if is_numeric and not layout.dialect.labels and first != ecg_column else []
         )
         self._line_number = layout.start
         self._has_rows = False
@@ -87,10 +79,15 @@ class RowParser:
         self._days = dict.fromkeys(self._stamps, 0)
 
     def parse(self, batches: Iterable[tuple[list[str], bool]], notes: list[str]) -> Iterator[Samples]:
+        """Blocks of rows from the batches of `whole_lines`.
+
+        At the end, `notes` gains what was skipped or lost.
+        """
         recent, recent_lines = np.empty((0, len(self._columns))), [""]
         for lines, has_end in batches:
             is_first = self._line_number == self._layout.start == 0
             for block in self._blocks(lines):
+                # A log that was started or stopped in the middle of a line has half a number there.
                 if is_first and self._is_torn(lines[0], block[0], lines[1:], block[1:]):
                     block = block[1:]
                 elif not has_end and self._is_torn(lines[0], block[-1], recent_lines[::-1], recent[::-1]):
@@ -98,12 +95,13 @@ class RowParser:
                 is_first = False
                 recent, recent_lines = np.concatenate([recent, block])[-2000:], lines
                 yield self._across_midnight(block)
-        if self._subject is not None:
+        if self._ecg_column is not None:
             for kind, count in self._counts.items():
                 add_note(notes, f"{_NOTES[kind]}: {count:,}")
 
     def _blocks(self, lines: list[str]) -> Iterator[Samples]:
-        block = self._parse_clean(lines) if self._empty_run < _MIN_EMPTY_RUN else None
+        """The rows of these lines: all at once if they are clean, else in pieces, else line by line."""
+        block = self._parse_clean(lines) if self._empty_run < _MIN_EMPTY_ROWS_IN_A_GAP else None
         if block is not None:
             is_last_empty = not lines[-1]
             if skipped := self._empty_run + len(lines) - len(block) - is_last_empty:
@@ -118,12 +116,13 @@ class RowParser:
             yield from self._parse_each(lines)
 
     def _parse_each(self, lines: list[str]) -> Iterator[Samples]:
+        """The rows of these lines, parsed one by one, with lost samples for a long run of empty lines."""
         rows: list[list[float]] = []
         for line in lines:
             self._line_number += 1
             if (row := self._parse_line(line)) is None:
                 continue
-            if self._empty_run >= _MIN_EMPTY_RUN and self._has_rows and not self._has_time_column:
+            if self._empty_run >= _MIN_EMPTY_ROWS_IN_A_GAP and self._has_rows and not self._has_time_column:
                 yield from [np.array(rows)] if rows else []
                 rows = []
                 for start in range(0, self._empty_run, 4096):
@@ -136,7 +135,11 @@ class RowParser:
             yield np.array(rows)
 
     def _parse_clean(self, lines: list[str]) -> Samples | None:
-        """The rows, if every line is a plain row or a lone empty line."""
+        """The rows as `numpy.loadtxt` parses them, which is many times faster than line by line.
+
+        Returns None unless every line is a plain row or a lone empty line, so that both ways give the same
+        rows.
+        """
         dialect, text = self._layout.dialect, "\n".join(lines)
         row_count = len(lines) - lines.count("")
         if self._layout.tag or dialect.labels or any(mark in text for mark in ("#", "%", "//", "\n\n\n")):
@@ -172,9 +175,9 @@ class RowParser:
             )
         except ValueError:
             return None
-        if len(table) != row_count or (
-            self._sparse and np.isnan(table[f"f{int(self._has_time_column)}"]).any()
-        ):
+        # Beside a sparse column, a row without an ECG value may be a row of that other column alone.
+        ecg = table[f"f{int(self._has_time_column)}"]
+        if len(table) != row_count or (self._sparse and np.isnan(ecg).any()):
             return None
         return np.column_stack([table[f"f{i}"].astype(np.float64) for i in range(len(self._columns))])
 
@@ -196,14 +199,15 @@ class RowParser:
             cell = cells[position] if position < len(cells) else ""
             value = parse_stamp(cell) if column.kind == STAMP else parse_number(cell, column.grouping)
             row.append(math.nan if value is None else value)
-        if self._subject is None:
+        if self._ecg_column is None:
             return row if is_lead_off or not all(map(math.isnan, row)) else None
         if is_lead_off or not math.isnan(row[self._has_time_column]):
             self._bad_run = 0
             return row
-        return row if self._is_lost_sample(line, cells, self._subject) else self._skip(line)
+        return row if self._is_lost_sample(line, cells, self._ecg_column) else self._skip(line)
 
     def _is_message(self, cells: list[str]) -> bool:
+        """Whether the line has words where the rows have their first number, as a status message does."""
         first = (
             cells[self._message_column[0]]
             if self._message_column and len(cells) > self._message_column[0]
@@ -211,13 +215,15 @@ class RowParser:
         )
         return bool(_WORD.search(first)) and parse_number(first) is None and parse_stamp(first) is None
 
-    def _is_lost_sample(self, line: str, cells: list[str], subject: int) -> bool:
+    def _is_lost_sample(self, line: str, cells: list[str], ecg_column: int) -> bool:
         """Whether a line without a readable ECG value stands for a sample, or is a row of something else."""
         dialect = self._layout.dialect
-        cell = cells[subject] if subject < len(cells) else ""
+        cell = cells[ecg_column] if ecg_column < len(cells) else ""
         if dialect.labels or self._layout.tag:
             return cell != ABSENT
-        others = [text for i, text in enumerate(cells) if dialect.has_prefix <= i != subject and bare(text)]
+        others = [
+            text for i, text in enumerate(cells) if dialect.has_prefix <= i != ecg_column and bare(text)
+        ]
         has_values = any(parse_number(text) is not None or parse_stamp(text) is not None for text in others)
         if parse_number(cell) is not None and (bare(cell) or has_values):
             return "!" in cell or not any(is_number(cells[i]) for i in self._sparse if i < len(cells))
@@ -237,6 +243,7 @@ class RowParser:
         return None
 
     def _count_bad(self, kind: str, line: str) -> None:
+        """Count a skipped or damaged line, and refuse the file if too many come together."""
         self._counts[kind] += 1
         if kind == "other" and (is_comment(line) or not re.search(r"\d", line) or is_heart_rate(line)):
             return
@@ -246,8 +253,14 @@ class RowParser:
             raise InputError(f"its rows change their form at {self._first_bad}: split the file there")
 
     def _is_torn(self, line: str, row: Samples, lines: Sequence[str], rows: Samples) -> bool:
-        """Whether a first or last line is cut. `lines` and `rows` are its neighbours, nearest first."""
-        if self._subject is None or len(rows) < _MIN_CONTEXT or not lines or len(line) >= len(lines[0]):
+        """Whether a first or last line is only part of a row.
+
+        `lines` and `rows` are its neighbours, nearest first.
+
+        It must be shorter than its neighbour, and also lack its ECG value, jump further than the signal near
+        it ever does, or have fewer decimals than all the others.
+        """
+        if self._ecg_column is None or len(rows) < _MIN_CONTEXT or not lines or len(line) >= len(lines[0]):
             return False
         value, values = row[int(self._has_time_column)], rows[:2000, int(self._has_time_column)]
         values = values[np.abs(values) < LARGEST_VALUE]
@@ -283,5 +296,6 @@ def _required_stamp(cell: str) -> float:
 
 
 def _decimals(line: str) -> int:
+    """How many characters follow the decimal point of the line's last number."""
     match = re.search(r"\.(\d+(?:[eE][+-]?\d*)?)$", line[-64:])
     return len(match[1]) if match else 0

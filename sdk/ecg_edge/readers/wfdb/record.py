@@ -44,7 +44,7 @@ def find_header(path: Path) -> Path | None:
     return next((header for header in headers if header.is_file()), None)
 
 
-def find_owner(path: Path) -> Path | None:
+def find_listing_header(path: Path) -> Path | None:
     """The header that lists a signal file of another name, such as `rec.hea` for `rec_1.dat`."""
     for header in sorted(path.parent.glob("*.hea")):
         try:
@@ -131,6 +131,10 @@ def _position(part: Header, signals: tuple[SignalLine, ...], index: int) -> int 
 def _segment_blocks(
     segments: list[_Segment], signals: tuple[SignalLine, ...], index: int
 ) -> Iterator[Samples]:
+    """One signal through all segments, in the record's unit.
+
+    Where a segment lacks it, its samples are lost.
+    """
     wanted = signals[index]
     for part, frames in segments:
         remaining = frames * wanted.samples_per_frame
@@ -219,6 +223,7 @@ def _decoded_blocks(header: Header, index: int, frames: int) -> Iterator[Samples
 
 
 def _unpack(data: bytes, storage: int) -> NDArray[np.int32]:
+    """The stored integers of a signal file in the WFDB format numbered `storage`."""
     if storage in _NUMPY_TYPES:
         values = np.frombuffer(data, _NUMPY_TYPES[storage]).astype(np.int32)
         return values - (1 << (_BITS[storage] - 1)) if storage in _OFFSET_BINARY else values
@@ -227,7 +232,7 @@ def _unpack(data: bytes, storage: int) -> NDArray[np.int32]:
     )
     if storage == 24:
         unsigned = low | middle << 8 | high << 16
-    else:
+    else:  # Format 212 packs two 12-bit samples into three bytes, with both high parts in the middle one.
         unsigned = np.column_stack([low | (middle & 0x0F) << 8, high | (middle & 0xF0) << 4]).ravel()
     sign = 1 << (_BITS[storage] - 1)
     return (unsigned ^ sign) - sign

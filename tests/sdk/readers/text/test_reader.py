@@ -441,9 +441,10 @@ def test_channels_that_share_a_column_are_read_apart(read_text, text, marks):
         np.testing.assert_array_equal(recording.samples, expected)
 
 
-def test_a_channel_whose_block_begins_late_in_the_file_is_found(read_text):
-    text = long_format("time,channel,value\n", "12", in_blocks=True, repeats=15)
-    np.testing.assert_array_equal(read_text(text, channel=2).samples, np.tile(OTHER_LEAD, 15))
+def test_a_channel_whose_block_begins_late_in_the_file_is_found(read_text, monkeypatch):
+    monkeypatch.setattr("ecg_edge.readers.text.reader._HEAD_CHARACTERS", 1000)
+    text = long_format("time,channel,value\n", "12", in_blocks=True, repeats=2)
+    np.testing.assert_array_equal(read_text(text, channel=2).samples, np.tile(OTHER_LEAD, 2))
 
 
 @pytest.mark.parametrize("marks", [("II", "V1"), "2"])
