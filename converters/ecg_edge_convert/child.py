@@ -33,7 +33,8 @@ _ENVIRONMENT = {
 
 
 def serve() -> None:
-    """The child's side: read a Request, then send progress lines and last an outcome or an error."""
+    """The child's side: read a `ConversionRequest`, then send lines of progress and a result or an error."""
+    # Messages get the real standard output. Whatever TensorFlow prints there goes to standard error.
     channel = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     request = pickle.load(sys.stdin.buffer)
@@ -42,11 +43,12 @@ def serve() -> None:
         pickle.dump(message, channel)
         channel.flush()
 
-    def leave_with_parent() -> None:
+    def exit_with_parent() -> None:
+        """The read returns when the parent's end of the pipe closes, even if the parent was killed."""
         os.read(0, 1)
         os._exit(1)
 
-    threading.Thread(target=leave_with_parent, daemon=True).start()
+    threading.Thread(target=exit_with_parent, daemon=True).start()
     try:
         conversion = import_extra("ecg_edge_convert.conversion", extra="train", purpose="converting a model")
         send(conversion.run_conversion(request, send))

@@ -13,10 +13,10 @@ from ecg_edge.writers.atomic import write_file
 from ecg_edge_convert.request import ACTIVATIONS, TARGETS, ConversionRequest
 
 _PATH = click.Path(path_type=Path)
-_DESCRIBING = ("name", "task", "classes", "rate", "window", "before", "normalize")
+_DESCRIPTION_OPTIONS = ("name", "task", "classes", "rate", "window", "before", "normalize")
 
 
-def _share(context: click.Context, parameter: click.Parameter, text: str) -> float:
+def _parse_share(context: click.Context, parameter: click.Parameter, text: str) -> float:
     try:
         value = float(text.removesuffix("%"))
     except ValueError:
@@ -26,7 +26,7 @@ def _share(context: click.Context, parameter: click.Parameter, text: str) -> flo
     return round(value / 100, 10) if value > 1 or text.endswith("%") else value
 
 
-def _names(context: click.Context, parameter: click.Parameter, text: str | None) -> list[str] | None:
+def _parse_names(context: click.Context, parameter: click.Parameter, text: str | None) -> list[str] | None:
     return None if text is None else text.replace(",", " ").split()
 
 
@@ -82,7 +82,7 @@ def _names(context: click.Context, parameter: click.Parameter, text: str | None)
     default="99%",
     show_default=True,
     metavar="SHARE",
-    callback=_share,
+    callback=_parse_share,
     help="Fail if fewer labels than this match the float model's.",
 )
 @click.option(
@@ -90,7 +90,9 @@ def _names(context: click.Context, parameter: click.Parameter, text: str | None)
 )
 @click.option("--name", help="The bundle's name. Default: OUTPUT's.")
 @click.option("--task", type=click.Choice(["beat", "rhythm"]), help="What your own model labels.")
-@click.option("--classes", metavar="A,B,...", callback=_names, help="Labels, in the order of the outputs.")
+@click.option(
+    "--classes", metavar="A,B,...", callback=_parse_names, help="Labels, in the order of the outputs."
+)
 @click.option("--rate", type=float, metavar="HZ", help="Sampling rate that the model was trained at.")
 @click.option("--window", type=float, metavar="SECONDS", help="Length of the input. Default: the model's.")
 @click.option(
@@ -146,7 +148,7 @@ def _convert(options: dict[str, Any], *, spec: Path | None, as_json: bool, verbo
     from ecg_edge_convert.description import check_description, read_description
 
     description = read_description(spec) if spec else {}
-    description |= {key: value for key in _DESCRIBING if (value := options.pop(key)) is not None}
+    description |= {key: value for key in _DESCRIPTION_OPTIONS if (value := options.pop(key)) is not None}
     check_description(description)
     request = ConversionRequest(description=description, **options).resolved()
     if request.output.is_dir() or not os.access(request.output.parent, os.W_OK):

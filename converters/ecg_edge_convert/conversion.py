@@ -25,13 +25,16 @@ from ecg_edge_convert.loading.model import FloatModel, load_source
 from ecg_edge_convert.recurrent.cutting import cut_graph
 from ecg_edge_convert.request import ConversionRequest
 
-_BLAME_ROWS = 32
+_ROWS_FOR_LAYER_LOSSES = 32
 _MARGIN_ROWS = 1000
 _LATENCY_RUNS = 20
 
 
 def _with_probabilities(source: FloatModel, outputs: np.ndarray, notes: list[str]) -> FloatModel:
-    """The pipeline reads one probability for each class, so give a model that ends otherwise that ending."""
+    """The model with a softmax, a sigmoid or a second class added, if it needs one.
+
+    The pipeline reads one probability for each class.
+    """
     single, logits = outputs.shape[-1] == 1, not are_probabilities(outputs)
     if logits:
         notes.append(
@@ -51,6 +54,7 @@ def _with_probabilities(source: FloatModel, outputs: np.ndarray, notes: list[str
 
 
 def _latency(runner: Runner, inputs: Sequence[np.ndarray]) -> float:
+    """The median seconds for one row."""
     times = []
     for _ in range(_LATENCY_RUNS):
         start = time.perf_counter()
@@ -82,9 +86,13 @@ def _gate(
     classes: Sequence[str],
     progress: Callable[[str], None],
 ) -> tuple[Candidate, ConversionReport]:
-    """The first candidate that passes with room to spare; failing that, the best."""
-    familiar = calibration and calibration.take(np.arange(min(len(calibration), _MARGIN_ROWS)))
-    familiar_wanted = source.predict(familiar.inputs) if familiar else wanted
+    """Run each candidate file against the float model's outputs, `wanted`.
+
+    Returns the first that passes with room to spare. If none does it returns the best, and if that one fails,
+    its report names the layers that lose most.
+    """
+    margin_rows = calibration and calibration.take(np.arange(min(len(calibration), _MARGIN_ROWS)))
+    margin_wanted = source.predict(margin_rows.inputs) if margin_rows else wanted
     tried = []
     for candidate in _export(source, request, calibration, check):
         progress(f"checking parity on {len(check)} rows")
@@ -110,7 +118,7 @@ def _gate(
             notes=candidate.notes,
         )
         # A narrow pass may be luck, so ask for half the allowed disagreement on the calibration rows as well.
-        margin = compare(familiar_wanted, runner.run(familiar.inputs)).agreement if familiar else 1.0
+        margin = compare(margin_wanted, runner.run(margin_rows.inputs)).agreement if margin_rows else 1.0
         if report.passed and margin >= (1 + request.min_agreement) / 2:
             return candidate, report
         tried.append((candidate, report, found))
@@ -119,7 +127,9 @@ def _gate(
         return candidate, report
     progress("looking for the layers that lose most")
     errors = np.nan_to_num(np.abs(found - wanted), nan=np.inf).reshape(len(check), -1).max(axis=1)
-    rows = np.union1d(np.argsort(errors)[-_BLAME_ROWS:], np.arange(min(len(check), _BLAME_ROWS)))
+    rows = np.union1d(
+        np.argsort(errors)[-_ROWS_FOR_LAYER_LOSSES:], np.arange(min(len(check), _ROWS_FOR_LAYER_LOSSES))
+    )
     losses = candidate.layer_losses(check.take(rows).inputs)
     return candidate, replace(report, worst_layers=worst_layers(losses, source.layer_names))
 
@@ -127,6 +137,7 @@ def _gate(
 def _pack(
     candidate: Candidate, report: ConversionReport, request: ConversionRequest, spec: ModelSpec | None
 ) -> bytes:
+    """The content of the output file: a C array, a plain model, or a bundle."""
     if request.micro:
         return c_source(candidate.content, request.output, candidate.operators).encode()
     if request.suffix != ".ecgm":
@@ -163,8 +174,8 @@ def run_conversion(
                 f"a bundle holds one score for each class, but the output has shape {wanted.shape[1:]}: "
                 f"write a plain .{request.to} file"
             )
-        if spec and (ended := _with_probabilities(source, wanted, notes)) is not source:
-            source, wanted = ended, ended.predict(check.inputs)
+        if spec and (completed := _with_probabilities(source, wanted, notes)) is not source:
+            source, wanted = completed, completed.predict(check.inputs)
         found_shapes = {name: values.shape[1:] for name, values in zip(shapes, check.inputs, strict=True)}
         spec = spec or taskless_spec(
             request.description, found_shapes, name=request.output.stem, class_count=wanted.shape[1]

@@ -57,7 +57,7 @@ def read_description(path: Path) -> dict[str, Any]:
 
 
 def check_description(description: Mapping[str, Any]) -> None:
-    """The checks that need no model, so that a slip is reported at once."""
+    """The checks that need no model, so that a mistake is reported before TensorFlow loads."""
     for key, value in description.items():
         if key not in _KEYS:
             raise InputError(f"unknown key {key!r} in the spec file: the keys are {', '.join(_KEYS)}")
@@ -87,6 +87,7 @@ def check_description(description: Mapping[str, Any]) -> None:
 
 
 def _waveform_shape(name: str, shape: Shape, description: Mapping[str, Any]) -> Shape:
+    """An input's shape, with an open length fixed by `window`. A fixed length must agree with `window`."""
     window, rate = description.get("window"), description["rate"]
     if window is None:
         return shape
@@ -159,7 +160,7 @@ def build_spec(
 def taskless_spec(
     description: Mapping[str, Any], shapes: Mapping[str, Sequence[int]], *, name: str, class_count: int
 ) -> ModelSpec:
-    """The spec of a model that nobody described: `load_model` can run it, the pipeline cannot."""
+    """The spec of a model that was given no task. `load_model` can run it, but the pipeline cannot."""
     spec = ModelSpec(
         name=description.get("name", name),
         task=NO_TASK,

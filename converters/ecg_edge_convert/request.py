@@ -12,6 +12,8 @@ C_SUFFIXES = (".h", ".c", ".cc", ".cpp")
 
 @dataclass(frozen=True)
 class Target:
+    """What suits a device: its default format, the formats that it can run, and its default for ONNX."""
+
     to: str
     formats: tuple[str, ...]
     onnx_quantize: str
@@ -55,6 +57,7 @@ class ConversionRequest:
 
     @property
     def micro(self) -> bool:
+        """Whether the output is a C array for TFLite Micro."""
         return self.suffix in C_SUFFIXES
 
     @property
@@ -62,7 +65,10 @@ class ConversionRequest:
         return TARGETS.get(self.target or "", _ANY_TARGET).portable
 
     def activation_choices(self, *, recurrent: bool) -> tuple[str, ...]:
-        """Next to a loop, 16 bits in the layers after it cost little, and attention needs them."""
+        """The widths of activations to try, narrowest first.
+
+        A recurrent model skips "8": beside its loop, 16-bit layers cost little, and attention needs them.
+        """
         return (self.activations,) if self.activations else ACTIVATIONS[recurrent:]
 
     def resolved(self) -> "ConversionRequest":

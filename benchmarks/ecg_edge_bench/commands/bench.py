@@ -4,7 +4,6 @@ import io
 import json
 import math
 import os
-import signal
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -13,9 +12,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ecg_edge.commands.model_options import model_options
+from ecg_edge.commands.root import sigterm_as_interrupt
 from ecg_edge.display import printable
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge.writers.atomic import atomic_path
+from ecg_edge_bench.commands.evaluate import data_option, split_option
 
 if TYPE_CHECKING:
     from ecg_edge_bench.device.tables import Section
@@ -29,18 +30,8 @@ _FOR_MEASURING = (*_FOR_MAKING_A_PACK, "source", "peers", "threads", "beat_model
 
 @click.command("bench")
 @click.argument("source", metavar="[DATABASE|PACK]", required=False, type=_PATH)
-@click.option(
-    "--data",
-    type=_PATH,
-    envvar="ECG_EDGE_DATA",
-    metavar="DIR",
-    help="Holds the databases. Default: $ECG_EDGE_DATA.",
-)
-@click.option(
-    "--split",
-    type=click.Choice(["train", "validation", "test", "all", "ds1", "ds2"], case_sensitive=False),
-    help="Default: test where the database has one and --records is not given, else all.",
-)
+@data_option
+@split_option
 @click.option("--records", metavar="A,B", help="Use only these records.")
 @click.option(
     "--start",
@@ -89,11 +80,8 @@ def command(
 
     read = [*(compare or ()), given["source"], given["beat_model"], given["rhythm_model"]]
     _check_outputs([save, report, given["save_pack"]], read)
-    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)  # unwinds, and ends a worker
-    try:
+    with sigterm_as_interrupt():
         content, sections, plots = _compare(*compare) if compare else _measure(**given)
-    finally:
-        signal.signal(signal.SIGTERM, previous_handler)
     text = json.dumps(content, indent=1, allow_nan=False)
     for path, body in ((save, text + "\n"), (report, as_page("ecg-edge bench", sections, plots))):
         if path:
@@ -107,6 +95,7 @@ def command(
 
 
 Result = tuple[dict[str, Any], list["Section"], dict[str, list[str]]]
+"""What a run gives: its JSON, its tables, and the plots for each section of the page."""
 
 
 def _compare(first: Path, second: Path) -> Result:
@@ -175,6 +164,7 @@ def _select(source: Path, data: Path | None, split: str | None, records: str | N
 
 
 def _refuse(names: Sequence[str], reason: str) -> None:
+    """Refuse any of the named options that the user gave, since it does not go with `reason`."""
     context = click.get_current_context()
     for parameter in context.command.params:
         origin = context.get_parameter_source(parameter.name or "")
@@ -186,7 +176,7 @@ def _refuse(names: Sequence[str], reason: str) -> None:
 
 
 def _check_outputs(written: Iterable[Path | None], read: Iterable[Path | str | None]) -> None:
-    """Before minutes of measuring: each output can be written, and replaces no input and no other output."""
+    """Check, before minutes of measuring, that each output can be written and replaces no file in use."""
     taken = {os.path.realpath(path) for path in read if path}
     for path in filter(None, written):
         real = Path(os.path.realpath(path))

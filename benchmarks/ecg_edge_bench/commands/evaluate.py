@@ -16,6 +16,19 @@ from ecg_edge.model_spec import TASKS
 _NOISE_RECORDS = ("em", "ma", "bw")
 _DEFAULT_SNR = 6.0
 
+data_option = click.option(
+    "--data",
+    type=click.Path(path_type=Path),
+    envvar="ECG_EDGE_DATA",
+    metavar="DIR",
+    help="Folder that holds the databases. Default: $ECG_EDGE_DATA.",
+)
+split_option = click.option(
+    "--split",
+    type=click.Choice(["train", "validation", "test", "all", "ds1", "ds2"], case_sensitive=False),
+    help="Default: test where the database has one and --records is not given, else all.",
+)
+
 
 def every_model_option(function: Command) -> Command:
     """Add the options that all commands share, and a `--TASK-model` for each task that they leave out."""
@@ -28,14 +41,16 @@ def every_model_option(function: Command) -> Command:
     return function
 
 
-def _names(context: click.Context, parameter: click.Parameter, lists: tuple[str, ...]) -> list[str]:
+def _parse_record_names(
+    context: click.Context, parameter: click.Parameter, lists: tuple[str, ...]
+) -> list[str]:
     names = [name for text in lists for name in text.replace(",", " ").split()]
     if lists and not names:
         raise click.BadParameter("give record names, such as 100,103.")
     return names
 
 
-def _number(context: click.Context, parameter: click.Parameter, value: float | None) -> float | None:
+def _require_finite(context: click.Context, parameter: click.Parameter, value: float | None) -> float | None:
     if value is not None and not math.isfinite(value):
         raise click.BadParameter(f"{value} is not a finite number.")
     return value
@@ -43,21 +58,15 @@ def _number(context: click.Context, parameter: click.Parameter, value: float | N
 
 @click.command("evaluate")
 @click.argument("database", type=click.Path(path_type=Path))
-@click.option(
-    "--data",
-    type=click.Path(path_type=Path),
-    envvar="ECG_EDGE_DATA",
-    metavar="DIR",
-    help="Folder that holds the databases. Default: $ECG_EDGE_DATA.",
-)
-@click.option(
-    "--split",
-    type=click.Choice(["train", "validation", "test", "all", "ds1", "ds2"], case_sensitive=False),
-    help="Default: test where the database has one and --records is not given, else all.",
-)
+@data_option
+@split_option
 @click.option("--fold", metavar="K/N", help="In place of --split: fold K, from 0, of N on the training side.")
-@click.option("--records", multiple=True, callback=_names, metavar="A,B", help="Score only these records.")
-@click.option("--exclude", multiple=True, callback=_names, metavar="A,B", help="Leave these records out.")
+@click.option(
+    "--records", multiple=True, callback=_parse_record_names, metavar="A,B", help="Score only these records."
+)
+@click.option(
+    "--exclude", multiple=True, callback=_parse_record_names, metavar="A,B", help="Leave these records out."
+)
 @click.option("--channel", metavar="NAME|N", help="Default: MLII, or II in strips, else the first.")
 @second_channel_option
 @click.option("--annotator", default="atr", show_default=True, help="Suffix of the reference annotations.")
@@ -73,7 +82,7 @@ def _number(context: click.Context, parameter: click.Parameter, value: float | N
     type=click.FloatRange(min=0),
     default=300.0,
     show_default=True,
-    callback=_number,
+    callback=_require_finite,
     metavar="SECONDS",
     help="Learning period at the start of each record, which is not scored.",
 )
@@ -82,7 +91,7 @@ def _number(context: click.Context, parameter: click.Parameter, value: float | N
 @click.option(
     "--snr",
     type=click.FloatRange(-60, 120),
-    callback=_number,
+    callback=_require_finite,
     metavar="DB",
     help=f"Signal-to-noise ratio for --noise, as WFDB's nst defines it. Default: {_DEFAULT_SNR:g}.",
 )
@@ -164,11 +173,11 @@ def command(
     second_channel_for(models.leads, second_channel)
 
     if selection.unannotated and not records:
-        _warn(f"records without annotations are left out: {_some(selection.unannotated)}")
+        _warn(f"records without annotations are left out: {_first_few(selection.unannotated)}")
     for model, seen in trained_on(selection, models.specs).items():
         _warn(
             f"the training data of the {model} model {'holds' if selection.known else 'has the names of'} "
-            f"{len(seen)} of these records ({_some(seen)}): "
+            f"{len(seen)} of these records ({_first_few(seen)}): "
             "scores on them say little about new patients"
         )
     with click.progressbar(
@@ -196,11 +205,12 @@ def _warn(message: str) -> None:
     click.echo(printable(f"warning: {message}"), err=True)
 
 
-def _some(names: list[str]) -> str:
+def _first_few(names: list[str]) -> str:
     return " ".join(names[:5]) + (" ..." if names[5:] else "")
 
 
 def _locate(database: Path, data: Path | None) -> Path:
+    """The database's folder. A bare name is looked for under `data` first, and then in the working folder."""
     is_name = len(database.parts) == 1 and not database.is_absolute()
     if is_name and data is not None and ((data / database).is_dir() or not database.is_dir()):
         return data / database

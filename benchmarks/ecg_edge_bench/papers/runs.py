@@ -10,7 +10,7 @@ from ecg_edge.errors import EcgEdgeError
 
 @dataclass(frozen=True)
 class PaperRun:
-    """`published` and `target` are values of `measure`, from 0 to 1."""
+    """One training of a recipe. `published` and `target` are values of `measure`, from 0 to 1."""
 
     name: str
     recipe: str
@@ -45,10 +45,10 @@ RUNS = (
     PaperRun("spectral-bilstm", "spectral-bilstm", measure="balanced_accuracy", published=0.941, target=0.92),
 )
 PUBLISHED_PARTS = {"the GRU alone": 0.9752, "the tree alone": 0.9667}
-"""Of t-gru."""
+"""The accuracy that t-gru's paper gives for each of its parts."""
 
 
-def _made(path: Path, *arguments: object) -> Path:
+def _run_unless_present(path: Path, *arguments: object) -> Path:
     """The output of an `ecg-edge` command, which is run unless the file is there already."""
     if not path.exists():
         command = [sys.executable, "-m", "ecg_edge", *map(str, arguments), "-o", str(path)]
@@ -58,14 +58,19 @@ def _made(path: Path, *arguments: object) -> Path:
 
 
 def trained(run: PaperRun, data: Path, work: Path, *, patient_wise: bool = False) -> Path:
+    """The path of the run's Keras model, which is trained unless `work` has it already."""
     settings = [*run.settings, *["split=patients"] * patient_wise]
     options = [*(["--preset", run.preset] if run.preset else []), *(f"--set={each}" for each in settings)]
     path = work / f"{run.name}{'-patients' * patient_wise}.keras"
-    return _made(path, "train", run.recipe, "--data", data, *options)
+    return _run_unless_present(path, "train", run.recipe, "--data", data, *options)
 
 
 def converted(model: Path, to: str, quantize: str = "int8") -> Path:
-    """Named as a shipped bundle is. Every activation is 16-bit, so that the methods compare alike."""
+    """The path of a bundle of `model`, which is converted unless it is there already.
+
+    It is named as a shipped bundle is. All activations are 16-bit, so that the methods are compared on equal
+    terms.
+    """
     name = model.stem + "-onnx" * (to == "onnx")
     options = ["--to", to, "--quantize", quantize, *["--activations", "16"] * (quantize == "int8")]
-    return _made(model.with_name(f"{name}.ecgm"), "convert", model, *options, "--name", name)
+    return _run_unless_present(model.with_name(f"{name}.ecgm"), "convert", model, *options, "--name", name)

@@ -19,8 +19,10 @@ MATRIX_LABELS = (*BEAT_LABELS, "O")
 """Rows and columns of the confusion matrix. O is a beat without a partner."""
 
 _NONE = MATRIX_LABELS.index("O")
-_EXCUSED = {"V": "FQ", "S": "Q"}  # reference classes that are not held against a label
-_TOLERANCE = 1e-7  # seconds: times on a sample grid must compare as their sample numbers would
+# Calling these reference classes V, or S, is not counted as a false positive.
+_EXCUSED = {"V": "FQ", "S": "Q"}
+# Seconds of slack, so that times on a sample grid compare as their sample numbers would.
+_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +66,9 @@ def match_beats(reference: ArrayLike, test: ArrayLike, *, window: float = MATCH_
     while i < len(references) - 1 and j < len(tests) - 1:
         reference_first = references[i] <= tests[j] + _TOLERANCE
         if reference_first:
-            paired = _pairs(references[i], references[i + 1], tests[j], tests[j + 1], window)
+            paired = _are_partners(references[i], references[i + 1], tests[j], tests[j + 1], window)
         else:
-            paired = _pairs(tests[j], tests[j + 1], references[i], references[i + 1], window)
+            paired = _are_partners(tests[j], tests[j + 1], references[i], references[i + 1], window)
         if paired:
             partners[i] = j
         i += paired or reference_first
@@ -102,7 +104,14 @@ def score_beats(
     return score
 
 
-def _pairs(earlier: float, after_earlier: float, later: float, after_later: float, window: float) -> bool:
+def _are_partners(
+    earlier: float, after_earlier: float, later: float, after_later: float, window: float
+) -> bool:
+    """bxb's rule for the next beat of each list, of which one is `earlier` and the other `later`.
+
+    They pair if they are within the window, unless the beat after `earlier` is the better partner for `later`
+    and has no closer one of its own.
+    """
     distance, rival = later - earlier, abs(after_earlier - later)
     if distance > window + _TOLERANCE:
         return False

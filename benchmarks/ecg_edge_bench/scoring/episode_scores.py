@@ -74,7 +74,7 @@ def score_episodes(
     shared = overlaps(tests, references)
     # Where an excuse and a reference episode overlap, the episode wins.
     counted = lengths(tests) - (overlaps(tests, allowed) - shared)
-    instants = _instants(test, tests, start)
+    instants = _zero_length_episodes(test, tests, start)
     is_true = contains(references, instants)
     holds_instant = np.diff(np.searchsorted(instants, references), axis=1)[:, 0] > 0
     return EpisodeScore(
@@ -88,8 +88,8 @@ def score_episodes(
     )
 
 
-def _instants(test: ArrayLike, lasting: Spans, start: float) -> NDArray[np.float64]:
-    """The times, from `start` on, of the episodes without length that touch none of those that last."""
+def _zero_length_episodes(test: ArrayLike, lasting: Spans, start: float) -> NDArray[np.float64]:
+    """The times, from `start` on, of the test episodes of no length that touch none of the `lasting` ones."""
     pairs = np.asarray(test, dtype=float).reshape(-1, 2)
     times = np.unique(pairs[(lengths(pairs) == 0) & (pairs[:, 0] >= start), 0])
     return times[~contains(lasting, times) & ~np.isin(times, lasting)]

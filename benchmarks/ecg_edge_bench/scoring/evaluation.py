@@ -54,9 +54,10 @@ class Findings:
 
 @dataclass(frozen=True, eq=False)
 class RecordScore:
-    """Scores are None where the record has no annotations of that kind.
+    """One record's scores. A score is None where the record has no annotations of that kind.
 
-    Onsets, `findings` and the two `in_vf` fields cover the whole record; the rest starts at `Settings.start`.
+    The onsets, `findings` and the two `in_vf` fields cover the whole record, and the rest starts at
+    `Settings.start`.
     """
 
     name: str
@@ -158,7 +159,11 @@ def score_record(
     *,
     live: Replay | None = None,
 ) -> RecordScore:
-    """Score `output`. Onsets are timed by the `live` events, if given: no correction shortens a wait."""
+    """Score `output` against the reference.
+
+    Onsets are timed by the `live` events, if those are given, since a correction does not shorten the wait
+    for an event.
+    """
     start = settings.start
     unreadable, declared_vf = as_spans(output.episodes("UNREADABLE")), output.episodes("VF")
     sustained = reference.vf[lengths(reference.vf) > SUSTAINED_VF_SECONDS]

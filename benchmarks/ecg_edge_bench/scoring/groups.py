@@ -21,7 +21,9 @@ SCHEDULES = ("nst", "continuous")
 SNR = 6.0
 
 _PACED = ("102", "104", "107", "217")
-_DOMINANT = {"mitdb": "232", "svdb": "865"}  # each holds about three quarters of its test side's S beats
+# Each of these records holds about three quarters of its test side's S beats, so scores are also given
+# without it.
+_DOMINANT = {"mitdb": "232", "svdb": "865"}
 _SHORT_RECORDS_PER_TASK = 32
 
 Choices = tuple[tuple[str, str | None], ...]
@@ -85,6 +87,8 @@ def _plan(
     parts: Collection[str],
     warn: Callable[[str], None],
 ) -> Iterator[tuple[str, _Group]]:
+    """Each group of records that `parts` asks for, under its name in the results."""
+
     def of_database(database: str, splits: Mapping[str | Fold, Choices] = models) -> _Group | None:
         selection, jobs = None, []
         for split, choices in splits.items():
@@ -172,6 +176,7 @@ def _run(jobs: Sequence[_Job], processes: int) -> dict[_Job, Any]:
 
 
 def _figures(group: _Group, results: Mapping[_Job, Any]) -> Report:
+    """The pooled figures of one group, with how many of its records a model was trained on."""
     scored = [job for job in group.jobs if not isinstance(results[job], InputError)]
     if not scored:
         raise InputError(f"no record of {group.title} could be scored: {results[group.jobs[0]]}")

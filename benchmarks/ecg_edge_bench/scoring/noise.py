@@ -12,7 +12,8 @@ from ecg_edge.readers import read
 
 Floats = NDArray[np.float64]
 
-_MEASUREMENTS = 300  # QRS complexes, and seconds of noise
+# nst measures the signal on this many QRS complexes, and the noise on this many seconds.
+_MEASUREMENTS = 300
 _QRS_HALF_WIDTH = 0.05  # seconds
 _CLEAN_START, _PERIOD = 300, 120  # seconds of nst's schedule
 

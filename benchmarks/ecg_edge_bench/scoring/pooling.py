@@ -112,7 +112,7 @@ def _af_delay(onsets: Sequence[Onset]) -> dict[str, Any] | None:
     if not onsets:
         return None
     clinical = [onset for onset in onsets if onset.end - onset.start >= CLINICAL_AF_SECONDS]
-    # An episode that begins while AF is still being shown has no event to wait for, and would flatter.
+    # An episode that begins while AF is still being shown has a delay of 0, which would flatter the median.
     fresh = [onset for onset in clinical if not onset.already]
     return {
         "onsets": len(fresh),

@@ -95,24 +95,28 @@ class Replay:
     alarms: Sequence[AlarmEvent] = ()
 
     def episodes(self, label: str) -> Spans:
-        """Start and end as the events date them, a row for each event with this label. Some last no time."""
-        return self._tiles(self.rhythm_times)[self.rhythm_labels == label]
+        """The start and end of each rhythm event with this label, as the events date them.
+
+        Some have no length.
+        """
+        return self._spans_between(self.rhythm_times)[self.rhythm_labels == label]
 
     def emissions(self, label: str) -> NDArray[np.float64]:
+        """The seconds of signal that had been received when each rhythm event with this label came."""
         return self.emitted[self.rhythm_labels == label]
 
     def shown(self, label: str) -> Spans:
         """When a live display would have shown this label."""
-        return as_spans(self._tiles(self.emitted)[self.rhythm_labels == label])
+        return as_spans(self._spans_between(self.emitted)[self.rhythm_labels == label])
 
     def longest(self, names: Sequence[str | None]) -> str | None:
         """Given a name for each rhythm event, such as its label or its detail, the one with the most time."""
         seconds: dict[str | None, float] = {}
-        for name, (start, end) in zip(names, self._tiles(self.rhythm_times).tolist(), strict=True):
+        for name, (start, end) in zip(names, self._spans_between(self.rhythm_times).tolist(), strict=True):
             seconds[name] = seconds.get(name, 0.0) + end - start
         return max(seconds, key=seconds.__getitem__, default=None)
 
-    def _tiles(self, starts: NDArray[np.float64]) -> Spans:
+    def _spans_between(self, starts: NDArray[np.float64]) -> Spans:
         edges = np.minimum(np.append(starts, self.summary.duration), self.summary.duration)
         return np.column_stack([edges[:-1], edges[1:]])
 
@@ -120,7 +124,10 @@ class Replay:
 def replay(
     samples: NDArray[np.float64], sampling_rate: float, models: Models, *, watch: ArrayLike = ()
 ) -> Versions[Replay]:
-    """Analyse a record. `emitted` is at most 0.25 s late in the minute after each `watch` span starts."""
+    """Analyse a record, and note when each event comes.
+
+    That time is at most 0.25 s late in the minute after each `watch` span starts, and coarser elsewhere.
+    """
     seconds = [np.arange(0, len(samples) / sampling_rate, _LONGEST_STEP)]
     for start, end in np.reshape(watch, (-1, 2)):
         seconds.append(np.arange(start, start + _FINE_SECONDS, _FINE_STEP))
@@ -136,7 +143,10 @@ def replay(
 
 
 def gather(timed: Sequence[tuple[float, Event]]) -> Versions[Replay]:
-    """From a stream's events, each with the moment at which it came. The last is the summary."""
+    """The live and the corrected output, from a stream's events, each with the moment at which it came.
+
+    The last event must be the summary.
+    """
     end = timed[-1][0]
     corrected = [(end, event) for event in apply_corrections(event for _, event in timed)]
     return Versions(_as_replay(timed), _as_replay(corrected))

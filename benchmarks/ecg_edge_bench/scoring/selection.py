@@ -109,7 +109,10 @@ def select(
 
 
 def trained_on(selection: Selection, specs: Iterable[ModelSpec]) -> dict[str, list[str]]:
-    """For each model, the selected records that it was trained on. In an unknown folder, names decide."""
+    """For each model, the selected records that it was trained on.
+
+    In a folder of no known database, a record counts if any training database has its name.
+    """
     seen = {}
     for spec in specs:
         names = {

@@ -6,8 +6,7 @@ from typing import Any
 from ecg_edge.display import printable
 from ecg_edge_bench.scoring.evaluation import SUSTAINED_VF_SECONDS
 from ecg_edge_bench.scoring.pooling import CLINICAL_AF_SECONDS, VF_DEADLINE_SECONDS
-
-Report = dict[str, Any]
+from ecg_edge_bench.scoring.report import Report
 
 _MAPPING_NOTES = {"papers": "e and j count as N", "bxb": "e and j count as S"}
 

@@ -58,7 +58,7 @@ class LeadScore:
 
 
 LeadScores = dict[tuple[str, str], LeadScore]
-"""By lead and method."""
+"""The scores of one record, by lead and by method."""
 
 
 def _match(reference: Times, reported: Times) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -87,9 +87,10 @@ def _interval_errors(reference: WaveMarks, reported: Mapping[str, float]) -> dic
 def score_waves(
     reference: WaveMarks, found: Waves, *, sparse: bool = False, in_af: bool = False
 ) -> LeadScore:
-    """A reported wave without a partner is false only between the first and last marks.
+    """Score the waves of one lead.
 
-    A `sparse` reference marks chosen beats alone, so there it is false only if its beat is one of those.
+    A reported wave without a partner is false only between the first and last marks. A `sparse` reference
+    marks only chosen beats, so there it is false only in one of those.
     """
     every = np.concatenate([reference.p, reference.qrs, reference.t])
     first, last = np.nanmin(every), np.nanmax(every)
@@ -135,7 +136,7 @@ def neurokit_waves(samples: NDArray[np.float64], rate: float) -> Waves:
         values = np.asarray(found[f"ECG_{key}"], float)
         if len(values) == len(peaks):
             column[:] = values
-        else:  # it has left some out, so each goes to the R peak on its proper side
+        else:  # NeuroKit2 has left some out, so each is given to the nearest R peak on its proper side.
             values = values[np.isfinite(values)]
             beats = np.searchsorted(peaks, values) - (mark > MARKS.index("qrs_onset"))
             column[np.clip(beats, 0, len(peaks) - 1)] = values

@@ -10,6 +10,8 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Candidate:
+    """One converted file, which the gate may accept. `settings` records how it was quantised."""
+
     content: bytes
     batched: bool
     operators: list[str]
@@ -43,7 +45,7 @@ def _relative_error(exact: np.ndarray, rounded: np.ndarray) -> float:
 def step_losses(
     steps: Sequence[TensorLink], exact: Mapping[str, np.ndarray], rounded: Mapping[str, np.ndarray]
 ) -> dict[str, float]:
-    """How far each step raises the error above the largest that it inherits."""
+    """For each tensor, how much its relative error exceeds the largest error among its operator's inputs."""
     inherited: dict[str, float] = {}
     losses = {}
     for step in steps:
@@ -56,7 +58,11 @@ def step_losses(
 
 
 def _layer_of(tensor: str, layers: Collection[str]) -> str:
-    """A tensor is named by the paths of the operations fused into it, such as `model/conv/BiasAdd;...`."""
+    """The model's own name for the layer, or the layers, that a tensor comes from.
+
+    A tensor is named by the paths of the operations that were fused into it, such as
+    `model/conv/BiasAdd;...`.
+    """
     found = []
     for path in filter(None, tensor.split(";")):
         parts = path.split("/")

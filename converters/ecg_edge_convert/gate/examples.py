@@ -23,6 +23,11 @@ _CHECK_PREFIX = "check/"
 
 @dataclass(frozen=True)
 class InputRows:
+    """Rows of model input, with their true labels if known.
+
+    `origin` says where they came from, for reports.
+    """
+
     inputs: list[np.ndarray]
     """An array for each of the model's inputs, in the model's order."""
     labels: np.ndarray | None
@@ -43,7 +48,7 @@ class InputRows:
         return np.random.default_rng(0).permutation(len(self))
 
 
-def _fitted(values: np.ndarray, shape: Shape) -> np.ndarray | None:
+def _reshaped_to_fit(values: np.ndarray, shape: Shape) -> np.ndarray | None:
     """The array as rows of `shape`, if the two differ at most in axes of size one."""
     found, wanted = ([size for size in sizes if size != 1] for sizes in (values.shape[1:], shape))
     fits = len(found) == len(wanted) and all(b in (a, None) for a, b in zip(found, wanted, strict=True))
@@ -53,8 +58,8 @@ def _fitted(values: np.ndarray, shape: Shape) -> np.ndarray | None:
     return values.reshape(len(values), *(1 if size == 1 else next(sizes) for size in shape))
 
 
-def _are_runs(labels: np.ndarray) -> bool:
-    """Whether each row holds the class numbers of a run of beats, rather than marking one class."""
+def _are_review_labels(labels: np.ndarray) -> bool:
+    """Whether each row holds the class numbers of a review's beats, rather than a one-hot label."""
     return labels.dtype.kind in "iu" and labels.shape[1] == REVIEWED and not (labels.sum(axis=1) == 1).all()
 
 
@@ -64,7 +69,7 @@ def _from_arrays(arrays: Mapping[str, np.ndarray], shapes: Mapping[str, Shape], 
     for position, (name, shape) in enumerate(shapes.items()):
         named = [key for key in (name, f"arr_{position}") if key in arrays][:1]
         keys = named or list(arrays)
-        matches = [fitted for key in keys if (fitted := _fitted(arrays[key], shape)) is not None]
+        matches = [rows for key in keys if (rows := _reshaped_to_fit(arrays[key], shape)) is not None]
         ambiguous = not named and list(shapes.values()).count(shape) > 1
         if len(matches) != 1 or ambiguous:
             held = ", ".join(f"{key} {arrays[key].shape}" for key in keys[:8]) or "no arrays"
@@ -74,7 +79,7 @@ def _from_arrays(arrays: Mapping[str, np.ndarray], shapes: Mapping[str, Shape], 
             raise InputError(f"{origin} holds {matches[0].dtype} values for {name}: give real numbers")
         inputs.append(matches[0])
     labels = arrays.get("labels")
-    if labels is not None and labels.ndim == 2 and not _are_runs(labels):
+    if labels is not None and labels.ndim == 2 and not _are_review_labels(labels):
         labels = labels.argmax(axis=1) if labels.shape[1] > 1 else labels[:, 0]
     counts = {len(values) for values in inputs} | (set() if labels is None else {len(np.atleast_1d(labels))})
     if len(counts) > 1 or 0 in counts:
@@ -191,7 +196,11 @@ def _from_noise(shapes: Mapping[str, Shape]) -> InputRows:
 def gather_examples(
     request: ConversionRequest, spec: ModelSpec | None, shapes: Mapping[str, Shape]
 ) -> tuple[InputRows | None, InputRows]:
-    """Rows to calibrate on, if the quantisation needs any, and rows to check parity on."""
+    """Rows to calibrate on, if the quantisation needs any, and rows to check parity on.
+
+    The sections "Calibration" and "The parity gate" of docs/convert.md give the order in which sources are
+    tried.
+    """
     calibrates = request.quantize == "int8"
     beside = request.model.parent / f"{request.model.stem}.calibration.npz"
     pool = check = None

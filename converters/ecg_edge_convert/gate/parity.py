@@ -34,6 +34,8 @@ class ClassParity:
 
 @dataclass(frozen=True)
 class Parity:
+    """How well a converted model's outputs agree with the float model's, overall and for each class."""
+
     rows: int
     agreement: float
     largest_error: float
@@ -45,9 +47,10 @@ def are_probabilities(outputs: np.ndarray) -> bool:
     return bool(outputs.min() >= 0 and outputs.max() <= 1)
 
 
-def _labels(outputs: np.ndarray, cut: float) -> np.ndarray:
+def _labels(outputs: np.ndarray, threshold: float) -> np.ndarray:
+    """The class number of each row. A single output means the second class when it is over `threshold`."""
     if outputs.ndim == 1 or outputs.shape[-1] == 1:
-        return (outputs > cut).astype(int).ravel()
+        return (outputs > threshold).astype(int).ravel()
     return outputs.argmax(axis=-1).ravel()
 
 
@@ -72,8 +75,8 @@ def compare(
     wanted: np.ndarray, found: np.ndarray, *, names: Sequence[str] = (), labels: np.ndarray | None = None
 ) -> Parity:
     """Parity of `found` with the float outputs `wanted`. A single output is read as two classes."""
-    cut = 0.5 if are_probabilities(wanted) else 0.0
-    expected, given = _labels(wanted, cut), _labels(found, cut)
+    threshold = 0.5 if are_probabilities(wanted) else 0.0
+    expected, given = _labels(wanted, threshold), _labels(found, threshold)
     finite = np.isfinite(found).reshape(len(expected), -1).all(axis=1)
     given[~finite] = -1
     count = max(2, wanted.shape[-1] if wanted.ndim > 1 else 1)

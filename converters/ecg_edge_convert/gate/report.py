@@ -40,7 +40,11 @@ class ConversionReport:
         return {"passed": self.passed, **asdict(self)}
 
     def failure(self, *, activations_fixed: bool = True) -> str:
-        """Unless the user fixed the activations, the widest were tried too."""
+        """Why the gate failed, and what to try.
+
+        Wider activations are advised only if the user fixed them, since otherwise they have been tried
+        already.
+        """
         layers = ", ".join(name for name, _ in self.worst_layers)
         blame = f"; the layers that lose most are {layers}" if layers else ""
         remedy = {

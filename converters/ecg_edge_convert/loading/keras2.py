@@ -32,6 +32,7 @@ def keras_2_hard_sigmoid(values: Any) -> Any:
 
 
 def _modernise(entry: dict[str, Any], *, keras_2: bool) -> dict[str, Any]:
+    """Correct, in place, one layer's entry in a model's configuration."""
     config = entry.get("config")
     if isinstance(config, dict) and isinstance(entry.get("class_name"), str):
         for key in _UNUSED.get(entry["class_name"], ()):
@@ -47,7 +48,10 @@ def _modernise(entry: dict[str, Any], *, keras_2: bool) -> dict[str, Any]:
 
 
 def check_archive(path: Path) -> None:
-    """Keras 3 loads few of Keras 2's `.keras` archives, and would change the activations of some of those."""
+    """Refuse a `.keras` archive from Keras 2.
+
+    Keras 3 loads few of them, and changes the activations of some.
+    """
     with zipfile.ZipFile(path) as archive:
         if "metadata.json" in archive.namelist():
             with archive.open("metadata.json") as stream:

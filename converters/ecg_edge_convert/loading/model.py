@@ -39,13 +39,16 @@ class FloatModel:
     """Left in the file by `ecg-edge train`."""
 
     def trace(self, shapes: Sequence[tuple[int, ...]]) -> Any:
+        """The model as a concrete TensorFlow function for inputs of these shapes, which exclude the batch."""
         signature = [tf.TensorSpec((None if self.open_batch else 1, *shape)) for shape in shapes]
         try:
             return tf.function(lambda *inputs: self.call(list(inputs))).get_concrete_function(*signature)
         except InputError:
             raise
         except Exception as error:
-            raise InputError(f"the model does not run on inputs of shape {shapes}: {_gist(error)}") from error
+            raise InputError(
+                f"the model does not run on inputs of shape {shapes}: {_root_cause(error)}"
+            ) from error
 
     def predict(self, inputs: Sequence[np.ndarray]) -> np.ndarray:
         function = self.trace([values.shape[1:] for values in inputs])
@@ -56,7 +59,7 @@ class FloatModel:
         return np.concatenate([np.atleast_1d(function(*batch).numpy()) for batch in batches])
 
 
-def _gist(error: BaseException) -> str:
+def _root_cause(error: BaseException) -> str:
     """Keras wraps a cause in pages of configuration; the innermost error says what happened."""
     while inner := error.__cause__ or (None if error.__suppress_context__ else error.__context__):
         error = inner
@@ -68,7 +71,8 @@ def _choose_output(outputs: Any, index: int | None) -> Any:
     if (index is None and len(flat) > 1) or (index or 0) >= len(flat):
         shapes = ", ".join(f"{i} {tuple(tensor.shape[1:])}" for i, tensor in enumerate(flat))
         error = InputError(f"choose the output of the classes with --keep-output; the model has: {shapes}")
-        error.ag_pass_through = True  # type: ignore[attr-defined]  # or AutoGraph buries it in a traceback
+        # Without this mark, AutoGraph would bury the message in a traceback.
+        error.ag_pass_through = True  # type: ignore[attr-defined]
         raise error
     return tf.cast(flat[index or 0], tf.float32)
 
@@ -81,6 +85,7 @@ def _check_input(name: str, dtype: Any, shape: Any) -> None:
 
 
 def _load_layer_files(paths: Sequence[Path]) -> dict[str, Any]:
+    """Run the user's `--layers` files, and return the classes and functions that they define, by name."""
     found: dict[str, Any] = {}
     for path in paths:
         try:
@@ -103,7 +108,7 @@ def _read_keras(request: ConversionRequest) -> Any:
             readable = path.absolute() if path.suffix == ".keras" else modernised(path, Path(scratch))
             return keras.saving.load_model(readable, compile=False, safe_mode=not request.allow_code)
     except Exception as error:
-        cause = _gist(error)
+        cause = _root_cause(error)
         if "safe_mode" in str(error) or "unsafe_deserialization" in str(error):
             cause = "it holds Python code, such as a Lambda layer; pass --allow-code if you trust it"
         elif unknown := re.search(r"(?:Could not locate \w+|Unknown \w+:) '(\w+)'", str(error)):
@@ -114,6 +119,7 @@ def _read_keras(request: ConversionRequest) -> Any:
 
 
 def embedded_spec(path: Path) -> ModelSpec | None:
+    """The spec that `ecg-edge train` left in a `.keras` archive, or None."""
     if path.suffix != ".keras":
         return None
     try:
@@ -128,7 +134,7 @@ def embedded_spec(path: Path) -> ModelSpec | None:
         ) from None
 
 
-def _keras_source(request: ConversionRequest) -> FloatModel:
+def _load_keras_model(request: ConversionRequest) -> FloatModel:
     spec = embedded_spec(request.model)
     model = _read_keras(request)
     layers = list(model._flatten_layers())
@@ -168,13 +174,13 @@ def _keras_source(request: ConversionRequest) -> FloatModel:
     )
 
 
-def _saved_model_source(folder: Path, request: ConversionRequest) -> FloatModel:
+def _load_saved_model(folder: Path, request: ConversionRequest) -> FloatModel:
     if not request.allow_code:
         check_saved_model(folder)
     try:
         loaded = tf.saved_model.load(str(folder.resolve()))
     except Exception as error:
-        raise InputError(f"cannot load {folder}: {_gist(error)}") from error
+        raise InputError(f"cannot load {folder}: {_root_cause(error)}") from error
     if not loaded.signatures:
         raise InputError(f"{folder} has no serving signature: write it with model.export()")
     key = "serving_default" if "serving_default" in loaded.signatures else next(iter(loaded.signatures))
@@ -196,10 +202,11 @@ def _saved_model_source(folder: Path, request: ConversionRequest) -> FloatModel:
 
 
 def load_source(request: ConversionRequest) -> FloatModel:
+    """Load the model that the request names, whichever of the three kinds of file it is."""
     path = request.model
     folder = path.parent if path.name == "saved_model.pb" else path
     if (folder / "saved_model.pb").is_file():
-        return _saved_model_source(folder, request)
+        return _load_saved_model(folder, request)
     if path.is_file() and path.suffix in (".keras", ".h5", ".hdf5"):
-        return _keras_source(request)
+        return _load_keras_model(request)
     raise InputError(f"{path} is not a model: give a .keras file, a .h5 file or a SavedModel folder")

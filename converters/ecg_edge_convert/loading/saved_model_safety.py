@@ -21,6 +21,7 @@ _SAVING = {"SaveV2", "MergeV2Checkpoints"}
 
 
 def _called(nodes: Any) -> Iterator[str]:
+    """The names of the operators in these nodes, and of the functions that they call."""
     for node in nodes:
         yield node.op
         for value in node.attr.values():

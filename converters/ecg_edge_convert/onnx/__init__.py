@@ -1,1 +1,1 @@
-"""ONNX export. tf2onnx converts the loop-free graph; fused recurrent nodes close its gaps."""
+"""ONNX export. tf2onnx converts the graph without its recurrent loops, and fused nodes take their place."""

@@ -13,8 +13,7 @@ from onnx import helper, numpy_helper
 
 from ecg_edge.errors import EcgEdgeError
 from ecg_edge_convert.gate.candidate import Candidate, TensorLink, step_losses
-from ecg_edge_convert.onnx.fused import fused_nodes
-from ecg_edge_convert.onnx.ordering import sort_nodes
+from ecg_edge_convert.onnx.nodes import fused_nodes, sort_nodes
 from ecg_edge_convert.onnx.quantization import to_float16, to_int8
 from ecg_edge_convert.recurrent.cutting import CutGraph
 from ecg_edge_convert.request import ConversionRequest
@@ -35,7 +34,10 @@ def _rename(graph: Any, names: Mapping[str, str]) -> None:
 
 
 def _compacted(model: Any) -> Any:
-    """Tensors are named after TensorFlow's scopes, which in a small model outweigh the weights."""
+    """A copy with short names for its inner tensors.
+
+    They are named after TensorFlow's scopes, and in a small model those names outweigh the weights.
+    """
     model = copy.deepcopy(model)
     graph = model.graph
     public = {entry.name for entry in (*graph.input, *graph.output)}
@@ -57,7 +59,7 @@ def _replace_erfc(graph: Any) -> None:
 
 
 def float_model(cut: CutGraph) -> Any:
-    """The whole model in float, with a fused node across each gap."""
+    """The whole model in float, with a fused node in place of each recurrent loop that was cut out."""
     inputs, outputs = (
         [tensor.name for tensor in side] for side in (cut.function.inputs, cut.function.outputs)
     )

@@ -12,11 +12,13 @@ from onnx import helper, numpy_helper
 from onnxruntime import quantization
 from onnxruntime.transformers.float16 import convert_float_to_float16
 
-from ecg_edge_convert.onnx.ordering import sort_nodes
+from ecg_edge_convert.onnx.nodes import sort_nodes
 
 _CALIBRATION_ROWS = 1024
-_TOWERING = 3  # times the next largest weight
-_NARROW_OPS = {"8": ("Conv", "Gemm", "MatMul"), "mixed": ("Conv",), "16": ()}
+_DOMINANT_RATIO = 3
+"""A filter's largest weight is dominant if it is over this many times the next largest."""
+_INT8_OPERATORS = {"8": ("Conv", "Gemm", "MatMul"), "mixed": ("Conv",), "16": ()}
+"""For each choice of `--activations`, the operators whose activations are quantised."""
 _WEIGHT_INPUTS = {"Conv": (1,), "Gemm": (1,), "MatMul": (1,), "LSTM": (1, 2), "GRU": (1, 2), "RNN": (1, 2)}
 
 
@@ -71,27 +73,31 @@ def _channel_axis(node: Any) -> int:
     return {"Conv": 0, "MatMul": -1}.get(node.op_type, 1)
 
 
-def _towering(kernel: np.ndarray) -> np.ndarray | None:
-    """Where each filter's largest weight is, if those dwarf the rest, as a folded shortcut does.
+def _dominant_weights(kernel: np.ndarray) -> np.ndarray | None:
+    """The index of each filter's largest weight, if those dwarf the rest; else None.
 
-    They are then stored in float, so that they do not set the scale.
+    A folded shortcut makes such weights. They are stored in float, so that they do not set the scale.
     """
     sizes = np.abs(kernel.reshape(len(kernel), -1))
-    if sizes.shape[1] < 2 or np.median(sizes.max(axis=1) - _TOWERING * np.sort(sizes)[:, -2]) <= 0:
+    if sizes.shape[1] < 2 or np.median(sizes.max(axis=1) - _DOMINANT_RATIO * np.sort(sizes)[:, -2]) <= 0:
         return None
     places = np.unravel_index(sizes.argmax(axis=1), kernel.shape[1:])
     return np.column_stack([np.arange(len(kernel)), *places]).astype(np.int64)
 
 
 def _store_weights_as_int8(graph: Any) -> None:
-    """Cast and Mul, unlike DequantizeLinear, are folded at load, so fused nodes see constant weights."""
+    """Replace float weights by int8 ones with a scale for each channel, which are widened by Cast and Mul.
+
+    Unlike DequantizeLinear, those two are folded when the model loads, so fused nodes still see constant
+    weights.
+    """
     floats = {entry.name: entry for entry in graph.initializer if entry.data_type == onnx.TensorProto.FLOAT}
     for node in list(graph.node):
         for name in (node.input[i] for i in _WEIGHT_INPUTS.get(node.op_type, ())):
             if (entry := floats.pop(name, None)) is None:
                 continue
             weights, rounded = numpy_helper.to_array(entry).copy(), name
-            if node.op_type == "Conv" and (places := _towering(weights)) is not None:
+            if node.op_type == "Conv" and (places := _dominant_weights(weights)) is not None:
                 rounded, peaks = f"{name}/rest", weights[tuple(places.T)]
                 weights[tuple(places.T)] = 0
                 kept = {f"{name}/places": places, f"{name}/peaks": peaks}
@@ -111,7 +117,7 @@ def _store_weights_as_int8(graph: Any) -> None:
 
 def to_int8(model: Any, activations: str, inputs: Sequence[np.ndarray], *, tensorrt: bool) -> Any:
     """All weights in int8. Activations in int8 too around the nodes that `activations` selects."""
-    model = _quantize_activations(model, _NARROW_OPS[activations], inputs, tensorrt=tensorrt)
+    model = _quantize_activations(model, _INT8_OPERATORS[activations], inputs, tensorrt=tensorrt)
     _store_weights_as_int8(model.graph)
     sort_nodes(model.graph)
     return model

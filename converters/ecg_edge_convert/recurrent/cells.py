@@ -20,14 +20,22 @@ KINDS = {1: "RNN", 3: "GRU", 4: "LSTM"}
 
 
 class Arithmetic(Protocol):
-    """What a cell needs. `name` identifies the result, so that its range can be measured and looked up."""
+    """The operations that a cell is made of.
+
+    NumPy computes them, and a graph builder emits operators for them.
+
+    `name` identifies a result, so that its range can be measured in the one and looked up in the other.
+    """
 
     def dense(self, name: str, values: Any, kernel: np.ndarray, bias: np.ndarray | None) -> Any: ...
     def combine(self, name: str, kind: str, left: Any, right: Any) -> Any: ...
     def activate(self, name: str, activation: str, values: Any) -> Any: ...
     def split(self, values: Any, sizes: Sequence[int]) -> list[Any]: ...
-    def remember(self, keep: Any, memory: Any, added: Any, activation: str) -> tuple[Any, Any]:
-        """An LSTM's next memory, `keep * memory + added`, in any form, and the activation of it."""
+    def update_memory(self, keep_gate: Any, memory: Any, added: Any, activation: str) -> tuple[Any, Any]:
+        """An LSTM's next memory, `keep_gate * memory + added`, and its activation.
+
+        The memory may be in any form, since only this method reads it.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,40 +63,57 @@ class Cell:
         """The first state is the output."""
         return ("hidden", "memory") if self.kind == "LSTM" else ("hidden",)
 
-    def project(self, do: Arithmetic, inputs: Any) -> Any:
+    def project(self, arithmetic: Arithmetic, inputs: Any) -> Any:
         """The inputs' share of the gates, which needs no state and so runs for many steps at once."""
-        return do.dense("projected", inputs, self.kernel, self.bias)
+        return arithmetic.dense("projected", inputs, self.kernel, self.bias)
 
-    def step(self, do: Arithmetic, projected: Any, states: Sequence[Any]) -> list[Any]:
+    def step(self, arithmetic: Arithmetic, projected: Any, states: Sequence[Any]) -> list[Any]:
+        """The next states, from one step of `project`'s result and the present states."""
         if self.kind == "GRU":
-            return [self._gru_step(do, projected, states[0])]
-        total = do.combine("total", "ADD", projected, do.dense("fed", states[0], self.recurrent_kernel, None))
+            return [self._gru_step(arithmetic, projected, states[0])]
+        total = arithmetic.combine(
+            "total", "ADD", projected, arithmetic.dense("recurrent", states[0], self.recurrent_kernel, None)
+        )
         if self.kind == "RNN":
-            return [do.activate("hidden", self.activation, total)]
-        admit, keep, candidate, emit = do.split(total, [self.units] * 4)
-        admit, keep, emit = (do.activate("gate", self.gate_activation, gate) for gate in (admit, keep, emit))
-        added = do.combine("added", "MUL", admit, do.activate("candidate", self.activation, candidate))
-        memory, shown = do.remember(keep, states[1], added, self.activation)
-        return [do.combine("hidden", "MUL", emit, shown), memory]
+            return [arithmetic.activate("hidden", self.activation, total)]
+        input_gate, keep_gate, candidate, output_gate = arithmetic.split(total, [self.units] * 4)
+        input_gate, keep_gate, output_gate = (
+            arithmetic.activate("gate", self.gate_activation, gate)
+            for gate in (input_gate, keep_gate, output_gate)
+        )
+        added = arithmetic.combine(
+            "added", "MUL", input_gate, arithmetic.activate("candidate", self.activation, candidate)
+        )
+        memory, activated = arithmetic.update_memory(keep_gate, states[1], added, self.activation)
+        return [arithmetic.combine("hidden", "MUL", output_gate, activated), memory]
 
-    def _gru_step(self, do: Arithmetic, projected: Any, hidden: Any) -> Any:
+    def _gru_step(self, arithmetic: Arithmetic, projected: Any, hidden: Any) -> Any:
         parts = [2 * self.units, self.units]
-        for_gates, for_candidate = do.split(projected, parts)
+        for_gates, for_candidate = arithmetic.split(projected, parts)
         if self.recurrent_bias is not None:
-            fed = do.dense("fed", hidden, self.recurrent_kernel, self.recurrent_bias)
-            fed_gates, fed_candidate = do.split(fed, parts)
+            recurrent = arithmetic.dense("recurrent", hidden, self.recurrent_kernel, self.recurrent_bias)
+            recurrent_gates, recurrent_candidate = arithmetic.split(recurrent, parts)
         else:
-            fed_gates = do.dense("fed", hidden, self.recurrent_kernel[:, : parts[0]], None)
-        gates = do.activate("gate", self.gate_activation, do.combine("total", "ADD", for_gates, fed_gates))
-        keep, reset = do.split(gates, [self.units] * 2)
+            recurrent_gates = arithmetic.dense(
+                "recurrent", hidden, self.recurrent_kernel[:, : parts[0]], None
+            )
+        gates = arithmetic.activate(
+            "gate", self.gate_activation, arithmetic.combine("total", "ADD", for_gates, recurrent_gates)
+        )
+        keep_gate, reset = arithmetic.split(gates, [self.units] * 2)
         if self.recurrent_bias is not None:
-            past = do.combine("past", "MUL", reset, fed_candidate)
+            past = arithmetic.combine("past", "MUL", reset, recurrent_candidate)
         else:
-            cleared = do.combine("cleared", "MUL", reset, hidden)
-            past = do.dense("past", cleared, self.recurrent_kernel[:, parts[0] :], None)
-        candidate = do.activate("candidate", self.activation, do.combine("sum", "ADD", for_candidate, past))
-        kept = do.combine("kept", "MUL", keep, do.combine("change", "SUB", hidden, candidate))
-        return do.combine("hidden", "ADD", candidate, kept)
+            cleared = arithmetic.combine("cleared", "MUL", reset, hidden)
+            past = arithmetic.dense("past", cleared, self.recurrent_kernel[:, parts[0] :], None)
+        candidate = arithmetic.activate(
+            "candidate", self.activation, arithmetic.combine("sum", "ADD", for_candidate, past)
+        )
+        kept = arithmetic.combine(
+            "kept", "MUL", keep_gate, arithmetic.combine("change", "SUB", hidden, candidate)
+        )
+        # This equals keep_gate * hidden + (1 - keep_gate) * candidate, with one product fewer.
+        return arithmetic.combine("hidden", "ADD", candidate, kept)
 
 
 class NumpyArithmetic:
@@ -103,29 +128,29 @@ class NumpyArithmetic:
         self.moments: dict[str, np.ndarray] = {}
         self.memory_peaks = np.zeros(1)
 
-    def _note(self, name: str, values: np.ndarray) -> np.ndarray:
+    def _record_peak(self, name: str, values: np.ndarray) -> np.ndarray:
         self.peaks[name] = max(self.peaks.get(name, 0.0), float(np.abs(values).max()))
         return values
 
     def dense(self, name: str, values: Any, kernel: np.ndarray, bias: np.ndarray | None) -> Any:
         exact = values.astype(np.float64)
         self.moments[name] = self.moments.get(name, 0) + exact.T @ exact
-        return self._note(name, values @ kernel if bias is None else values @ kernel + bias)
+        return self._record_peak(name, values @ kernel if bias is None else values @ kernel + bias)
 
     def combine(self, name: str, kind: str, left: Any, right: Any) -> Any:
         operation: np.ufunc = {"ADD": np.add, "SUB": np.subtract, "MUL": np.multiply}[kind]
-        return self._note(name, operation(left, right))
+        return self._record_peak(name, operation(left, right))
 
     def activate(self, name: str, activation: str, values: Any) -> Any:
-        return self._note(name, ACTIVATIONS[activation](values))
+        return self._record_peak(name, ACTIVATIONS[activation](values))
 
     def split(self, values: Any, sizes: Sequence[int]) -> list[Any]:
         return np.split(values, np.cumsum(sizes)[:-1], axis=-1)
 
-    def remember(self, keep: Any, memory: Any, added: Any, activation: str) -> tuple[Any, Any]:
-        memory = self._note("memory", keep * memory + added)
+    def update_memory(self, keep_gate: Any, memory: Any, added: Any, activation: str) -> tuple[Any, Any]:
+        memory = self._record_peak("memory", keep_gate * memory + added)
         self.memory_peaks = np.maximum(self.memory_peaks, np.abs(memory).max(axis=0))
-        return memory, self.activate("shown", activation, memory)
+        return memory, self.activate("activated", activation, memory)
 
     def run(self, cell: Cell, sequence: np.ndarray) -> np.ndarray:
         """(steps, batch, features) to (steps, batch, units)."""

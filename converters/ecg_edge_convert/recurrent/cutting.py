@@ -1,8 +1,8 @@
 """Cutting recurrent loops out of a TensorFlow graph, so that the stock converters never see one.
 
-A loop's input becomes an extra output of the graph and its output an extra input. The exporters convert what
-is left, then close each gap with their own loop. Working on the graph serves SavedModels as well as Keras
-files. A loop is cut only if a known cell, given the loop's weights, reproduces its output.
+A loop's input becomes an extra output of the graph, and its output an extra input. The exporters convert what
+is left, and then join those two with a loop of their own. Working on the graph serves SavedModels as well as
+Keras files. A loop is cut only if a known cell, given the loop's weights, reproduces its output.
 """
 
 from collections.abc import Iterator, Sequence
@@ -46,7 +46,9 @@ class CutGraph:
 
 
 @dataclass(frozen=True)
-class _Gap:
+class _LoopSite:
+    """A recognised loop, and the names of the tensors at which it meets the rest of the graph."""
+
     loop: Loop
     source: str
     stack: str
@@ -64,10 +66,10 @@ def cut_graph(source: FloatModel, probe: Sequence[np.ndarray], *, loops_fix_batc
     input_names, output = [tensor.name for tensor in traced.inputs[: len(probe)]], traced.outputs[0]
     definition = _frozen_definition(traced, [*input_names, output.name])
     rows = np.arange(_PROBE_ROWS if source.open_batch else 1) % len(probe[0])
-    gaps = _find_gaps(
+    sites = _find_loop_sites(
         definition, {name: values[rows] for name, values in zip(input_names, probe, strict=True)}
     )
-    cut = {gap.final_state.partition(":")[0] for gap in gaps}
+    cut = {site.final_state.partition(":")[0] for site in sites}
     uncut = [_scope(node.name) for node in definition.node if node.op in _LOOP_OPS and node.name not in cut]
     open_batch = source.open_batch and not (uncut and loops_fix_batch)
     if not open_batch:
@@ -75,22 +77,22 @@ def cut_graph(source: FloatModel, probe: Sequence[np.ndarray], *, loops_fix_batc
 
     def graph(*inputs: Any) -> list[Any]:
         replaced = dict(zip(input_names, inputs, strict=False))
-        for gap, sequence in zip(gaps, inputs[len(input_names) :], strict=True):
-            with tf.name_scope(f"{gap.loop.name}_output"):
-                replaced[gap.stack] = sequence if gap.stacked_steps > 1 else sequence[-1:]
-                replaced[gap.final_state] = sequence[-1]
-        wanted = [output.name, *(gap.source for gap in gaps)]
+        for site, sequence in zip(sites, inputs[len(input_names) :], strict=True):
+            with tf.name_scope(f"{site.loop.name}_output"):
+                replaced[site.stack] = sequence if site.stacked_steps > 1 else sequence[-1:]
+                replaced[site.final_state] = sequence[-1]
+        wanted = [output.name, *(site.source for site in sites)]
         found = tf.graph_util.import_graph_def(definition, replaced, wanted, name="")
         return [tf.identity(tensor, f"{source.output_layer}/cut_{i}") for i, tensor in enumerate(found)]
 
     batch = None if open_batch else 1
     shapes = [(batch, *values.shape[1:]) for values in probe]
-    shapes += [(gap.loop.steps, batch, gap.loop.cell.units) for gap in gaps]
+    shapes += [(site.loop.steps, batch, site.loop.cell.units) for site in sites]
     signature = [tf.TensorSpec(shape, name=f"cut_input_{i}") for i, shape in enumerate(shapes)]
     whole = tf.compat.v1.wrap_function(graph, signature)
     function = whole.prune(whole.inputs, whole.outputs)
     shape = source.predict([values[:1] for values in probe]).shape[1:]
-    return CutGraph(function, [gap.loop for gap in gaps], source.input_names, open_batch, uncut, shape)
+    return CutGraph(function, [site.loop for site in sites], source.input_names, open_batch, uncut, shape)
 
 
 def _frozen_definition(traced: Any, kept: Sequence[str]) -> Any:
@@ -103,7 +105,8 @@ def _frozen_definition(traced: Any, kept: Sequence[str]) -> Any:
         traced, lower_control_flow=False, aggressive_inlining=True
     )
     definition, _ = convert_to_constants._replace_variables_by_constants(data)
-    for node in definition.node:  # control inputs order variable reads, and would keep the loops alive
+    # Control inputs only order the reads of variables, and would keep the loops from being pruned.
+    for node in definition.node:
         node.input[:] = [name for name in node.input if not name.startswith("^")]
     return tf.compat.v1.graph_util.extract_sub_graph(definition, [name.partition(":")[0] for name in kept])
 
@@ -113,7 +116,10 @@ def _scope(name: str) -> str:
 
 
 def _fix_list_batches(definition: Any) -> None:
-    """A loop's lists state the shape of their elements in constants, which no shape inference revisits."""
+    """Set the open batch to one in the shapes of a loop's lists.
+
+    Those shapes are constants, with -1 for the batch, and shape inference does not change them.
+    """
     for node in definition.node:
         if node.op == "Const" and node.name.endswith("element_shape"):
             shape = tf.make_ndarray(node.attr["value"].tensor)
@@ -121,7 +127,7 @@ def _fix_list_batches(definition: Any) -> None:
                 node.attr["value"].tensor.CopyFrom(tf.make_tensor_proto(np.abs(shape)))
 
 
-def _find_gaps(definition: Any, feed: dict[str, np.ndarray]) -> list[_Gap]:
+def _find_loop_sites(definition: Any, feed: dict[str, np.ndarray]) -> list[_LoopSite]:
     if not any(node.op in _LOOP_OPS for node in definition.node):
         return []
     with tf.Graph().as_default() as graph:
@@ -130,7 +136,7 @@ def _find_gaps(definition: Any, feed: dict[str, np.ndarray]) -> list[_Gap]:
     config.graph_options.rewrite_options.disable_meta_optimizer = True
     loops = [op for op in graph.get_operations() if op.type in _LOOP_OPS]
     with tf.compat.v1.Session(graph=graph, config=config) as session:
-        return [gap for op in loops if (gap := _recognise(op, session, feed))]
+        return [site for op in loops if (site := _recognise(op, session, feed))]
 
 
 def _producer(tensor: Any) -> Any:
@@ -144,8 +150,11 @@ def _consumers(tensor: Any) -> Iterator[Any]:
         yield from _consumers(op.outputs[0]) if op.type == "Identity" else [op]
 
 
-def _recognise(op: Any, session: Any, feed: dict[str, np.ndarray]) -> _Gap | None:
-    """Keras passes a loop its output list, its states, its input list and its weights, in that order."""
+def _recognise(op: Any, session: Any, feed: dict[str, np.ndarray]) -> _LoopSite | None:
+    """The loop's site, if a known cell with the loop's weights reproduces its output on `feed`; else None.
+
+    Keras passes a loop its output list, its states, its input list and its weights, in that order.
+    """
     lists = [i for i, tensor in enumerate(op.inputs) if tensor.dtype == tf.variant]
     if [_producer(op.inputs[i]).type for i in lists] != ["TensorListReserve", "TensorListFromTensor"]:
         return None  # a mask is a third list
@@ -173,7 +182,7 @@ def _recognise(op: Any, session: Any, feed: dict[str, np.ndarray]) -> _Gap | Non
     if cell is None or len(cell.state_names) != len(states):
         return None
     loop = Loop(_scope(op.name), cell, len(sequence))
-    return _Gap(loop, source.name, result.name, len(outputs), final.name)
+    return _LoopSite(loop, source.name, result.name, len(outputs), final.name)
 
 
 def _candidate_cells(weights: list[np.ndarray], *, features: int, units: int) -> Iterator[Cell]:

@@ -1,1 +1,4 @@
-"""TFLite export. The stock converter lowers the loop-free graph to float; the passes here do the rest."""
+"""TFLite export.
+
+TensorFlow's converter gives a float graph without loops, and the passes here do the rest.
+"""

@@ -13,6 +13,7 @@ from ecg_edge.inference.backends import open_runner
 from ecg_edge_convert.gate.candidate import Candidate, TensorLink, step_losses
 from ecg_edge_convert.recurrent.cutting import CutGraph
 from ecg_edge_convert.request import ConversionRequest
+from ecg_edge_convert.tflite.compatibility import MICRO_OPERATORS, beyond_legacy
 from ecg_edge_convert.tflite.flatbuffer import read_graph, write_graph
 from ecg_edge_convert.tflite.graph import RECURRENT, WEIGHTED, EditableGraph, Op
 from ecg_edge_convert.tflite.integer import float_operators, quantize_integer
@@ -20,12 +21,13 @@ from ecg_edge_convert.tflite.loops import expand_loops
 from ecg_edge_convert.tflite.ranges import measure_ranges
 from ecg_edge_convert.tflite.simplify import fix_shapes, simplify
 from ecg_edge_convert.tflite.tracing import trace
-from ecg_edge_convert.tflite.versions import MICRO_OPERATORS, beyond_legacy
 from ecg_edge_convert.tflite.weights import quantize_dynamic, quantize_float16
 
 _CLIPPED_SHARES = (0.0, 0.002, 0.02)
-_CLIPPING_MUST_GAIN = 1.5  # times less error than without
-_CALIBRATION_PRODUCTS = 5e9  # multiplications spent on one pass over the calibration rows
+_CLIPPING_MUST_GAIN = 1.5
+"""Clipping is used only if it divides the mean error by at least this."""
+_CALIBRATION_PRODUCTS = 5e9
+"""Calibration takes as many rows as fit into this many multiplications."""
 _MIN_CALIBRATION_ROWS = 128
 
 
@@ -44,7 +46,7 @@ def _stock_convert(cut: CutGraph) -> EditableGraph:
 
 
 def float_graph(cut: CutGraph) -> EditableGraph:
-    """The whole model in float, with a RECURRENT stand-in across each gap."""
+    """The whole model in float, with a RECURRENT stand-in for each loop that was cut out."""
     graph = _stock_convert(cut)
     count = len(cut.input_names)
     fix_shapes(graph)
@@ -53,7 +55,7 @@ def float_graph(cut: CutGraph) -> EditableGraph:
         result.name = loop.name
         graph.ops.append(Op(RECURRENT, [source], [result], loop))
     graph = EditableGraph(graph.inputs[:count], graph.outputs[:1], graph.ops)
-    graph.tidy()
+    graph.prune_and_sort()
     for tensor, name in zip(graph.inputs, cut.input_names, strict=True):
         tensor.name = name
     return graph
@@ -92,6 +94,7 @@ def _candidate(
     open_batch: bool,
     **settings: object,
 ) -> Candidate:
+    """Write a graph as a file for the gate, after checking that the target can run its operators."""
     newer = beyond_legacy(graph)
     operators = {op.kind for op in graph.all_ops()}
     if request.micro and (absent := sorted(operators - MICRO_OPERATORS)):
@@ -123,7 +126,10 @@ def _candidate(
 def _best_clipping(
     exact: EditableGraph, quantized: Callable[..., EditableGraph], calibration: Sequence[np.ndarray]
 ) -> float:
-    """Saturating a few rows' outliers leaves finer steps for the others, at some risk on new patients."""
+    """The share of the calibration rows whose outliers should saturate, by the error that results.
+
+    Saturating leaves finer steps for the other rows, at some risk on new patients.
+    """
 
     def run(graph: EditableGraph) -> np.ndarray:
         return open_runner(write_graph(graph), "tflite").run(calibration)

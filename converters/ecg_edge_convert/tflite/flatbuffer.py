@@ -67,12 +67,13 @@ class _AlignedBuffer(schema.BufferT):
 
 
 def _table(table: Any, **fields: Any) -> Any:
+    """A schema object with these fields set."""
     vars(table).update(fields)
     return table
 
 
 class _PackedOnce:
-    """A flatbuffer may refer to one table many times. In a loop most tensors are alike."""
+    """A table that is written once, however often it is referred to. In a loop most tensors are alike."""
 
     def __init__(self, table: Any) -> None:
         self.table, self.offset = table, 0
@@ -89,6 +90,7 @@ def _content(table: Any) -> tuple[Any, ...]:
 
 
 def _short_name(tensor: Tensor) -> str | None:
+    """The last two parts of a computed tensor's name, which keeps the file small. Constants get no name."""
     return None if tensor.data is not None else "/".join(tensor.name.split(";")[0].split("/")[-2:]) or None
 
 
@@ -102,7 +104,7 @@ class _Writer:
     def shared(self, table: Any) -> Any:
         return None if table is None else self.tables.setdefault(_content(table), _PackedOnce(table))
 
-    def tensor(self, tensor: Tensor, name: str | None, *, edge: bool) -> Any:
+    def tensor(self, tensor: Tensor, name: str | None, *, is_input_or_output: bool) -> Any:
         entry = _table(
             schema.TensorT(),
             name=name,
@@ -110,7 +112,7 @@ class _Writer:
             type=_TYPE_CODES[tensor.dtype],
             hasRank=True,
         )
-        if edge and tensor.batch_axis is not None:
+        if is_input_or_output and tensor.batch_axis is not None:
             entry.shapeSignature = [-1 if i == tensor.batch_axis else n for i, n in enumerate(tensor.shape)]
         if tensor.data is not None:
             entry.buffer = self.buffers.setdefault(tensor.data.tobytes(), len(self.buffers) + 1)
@@ -139,10 +141,11 @@ class _Writer:
         index, entry = len(self.subgraphs), schema.SubGraphT()
         self.subgraphs.append(entry)
         indices = {tensor: i for i, tensor in enumerate(graph.tensors())}
-        edges = [] if index else [*graph.inputs, *graph.outputs]
+        public = [] if index else [*graph.inputs, *graph.outputs]
         entry.name = f"subgraph_{index}" if index else "main"
         entry.tensors = [
-            self.tensor(t, t.name if t in edges else _short_name(t), edge=t in edges) for t in indices
+            self.tensor(t, t.name if t in public else _short_name(t), is_input_or_output=t in public)
+            for t in indices
         ]
         entry.inputs = [indices[tensor] for tensor in graph.inputs]
         entry.outputs = [indices[tensor] for tensor in graph.outputs]

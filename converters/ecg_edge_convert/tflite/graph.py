@@ -29,6 +29,7 @@ class Tensor:
     """The axis that grows with the batch, if any."""
 
     def like(self, **changes: Any) -> "Tensor":
+        """A new computed tensor with this one's shape, type and quantisation, apart from `changes`."""
         return replace(self, data=None, **changes)
 
 
@@ -80,7 +81,7 @@ class EditableGraph:
                 found[tensor].append(op)
         return found
 
-    def tidy(self) -> None:
+    def prune_and_sort(self) -> None:
         """Keep only the operators that the outputs need, each after those that it reads."""
         producers = self.producers()
         ordered: dict[Op, None] = {}

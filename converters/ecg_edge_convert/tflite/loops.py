@@ -14,7 +14,7 @@ from ai_edge_litert import schema_py_generated as schema
 
 from ecg_edge_convert.recurrent.cells import HARD_SIGMOID_SLOPES, NumpyArithmetic
 from ecg_edge_convert.tflite.graph import RECURRENT, EditableGraph, Op, Tensor, constant, options
-from ecg_edge_convert.tflite.numbers import (
+from ecg_edge_convert.tflite.grids import (
     HEADROOM,
     grid,
     grid_of,
@@ -24,7 +24,9 @@ from ecg_edge_convert.tflite.numbers import (
 )
 
 _SINGLE_LOOP_STEPS = 32
-_MEMORY_RANGE, _MEMORY_SHARE = 32.0, 0.4  # tanh hides a memory's rare large values, so those may saturate
+# Behind a tanh, a memory's rare large values make no difference and may saturate. Its range is then cut to
+# the larger of this value and this share of its peak.
+_MEMORY_RANGE, _MEMORY_SHARE = 32.0, 0.4
 _UNIT_ACTIVATIONS = {"tanh": "TANH", "sigmoid": "LOGISTIC"}
 _TIME, _BATCH, _FEATURES = range(3)
 
@@ -36,10 +38,10 @@ def _resized(tensor: Tensor, axis: int, size: int) -> Tensor:
 
 
 class _Builder:
-    """A cell's Arithmetic that appends operators. Given what calibration has `seen`, it works in int16."""
+    """A cell's `Arithmetic` that appends TFLite operators: in int16 with a `calibration`, else in float."""
 
-    def __init__(self, seen: NumpyArithmetic | None) -> None:
-        self.seen = seen
+    def __init__(self, calibration: NumpyArithmetic | None) -> None:
+        self.calibration = calibration
         self.ops: list[Op] = []
 
     def emit(self, kind: str, inputs: list[Any], output: Tensor, settings: Any = None) -> Tensor:
@@ -47,15 +49,19 @@ class _Builder:
         return output
 
     def ranged(self, shape: tuple[int, ...], peak: float) -> Tensor:
+        """A new tensor that holds values up to `peak` in size."""
         return Tensor(
-            "", shape, batch_axis=_BATCH, **({} if self.seen is None else grid(-peak, peak, np.int16))
+            "", shape, batch_axis=_BATCH, **({} if self.calibration is None else grid(-peak, peak, np.int16))
         )
 
     def result(self, name: str, shape: tuple[int, ...]) -> Tensor:
-        return self.ranged(shape, HEADROOM * max(self.seen.peaks[name], 1.0) if self.seen else 0.0)
+        """A new tensor for the cell's result of this name, with its calibrated range and some room."""
+        return self.ranged(
+            shape, HEADROOM * max(self.calibration.peaks[name], 1.0) if self.calibration else 0.0
+        )
 
     def number(self, value: float) -> Tensor:
-        if self.seen is None:
+        if self.calibration is None:
             return constant([value], np.float32)
         return integer_constant(np.array([value]), grid(0, value or 1.0, np.int16))
 
@@ -66,8 +72,8 @@ class _Builder:
             "FULLY_CONNECTED", [values, *parameters], output, options("FullyConnected", keepNumDims=True)
         )
         self.ops[-1].version = 6
-        if self.seen is not None:
-            self.ops[-1].inputs[1:] = integer_parameters(self.ops[-1], values, self.seen.moments[name])
+        if self.calibration is not None:
+            self.ops[-1].inputs[1:] = integer_parameters(self.ops[-1], values, self.calibration.moments[name])
         return output
 
     def combine(self, name: str, kind: str, left: Tensor, right: Tensor) -> Tensor:
@@ -76,7 +82,7 @@ class _Builder:
 
     def activate(self, name: str, activation: str, values: Tensor) -> Tensor:
         if kind := _UNIT_ACTIVATIONS.get(activation):
-            fields = {} if self.seen is None else unit_grid(kind, np.int16)
+            fields = {} if self.calibration is None else unit_grid(kind, np.int16)
             return self.emit(kind, [values], Tensor("", values.shape, **fields))
         if activation == "relu":
             return self.emit("RELU", [values], self.result(name, values.shape))
@@ -88,21 +94,23 @@ class _Builder:
             return self.combine(name, "MUL", clipped, self.number(1 / 6))
         return values
 
-    def remember(self, keep: Tensor, memory: Tensor, added: Tensor, activation: str) -> tuple[Tensor, Tensor]:
-        """In int16 each unit's memory is a share of its own range.
+    def update_memory(
+        self, keep_gate: Tensor, memory: Tensor, added: Tensor, activation: str
+    ) -> tuple[Tensor, Tensor]:
+        """In int16, each unit's memory is stored as a share of that unit's own range.
 
         A slow unit moves by tiny steps, which the range of the layer's largest memory would round away.
         """
-        if self.seen is None:
-            memory = self.combine("memory", "ADD", self.combine("kept", "MUL", keep, memory), added)
-            return memory, self.activate("shown", activation, memory)
-        peaks = np.maximum(self.seen.memory_peaks, 1.0)
+        if self.calibration is None:
+            memory = self.combine("memory", "ADD", self.combine("kept", "MUL", keep_gate, memory), added)
+            return memory, self.activate("activated", activation, memory)
+        peaks = np.maximum(self.calibration.memory_peaks, 1.0)
         ranges = HEADROOM * peaks
         if activation == "tanh":
             ranges = np.minimum(ranges, np.maximum(_MEMORY_RANGE, _MEMORY_SHARE * peaks))
-        terms = [self._product(keep, memory, 1.0), self._scaled(added, 1 / ranges, 1.0)]
+        terms = [self._product(keep_gate, memory, 1.0), self._scaled(added, 1 / ranges, 1.0)]
         memory = self.emit("ADD", terms, terms[0].like(), options("Add", potScaleInt16=False))
-        return memory, self.activate("shown", activation, self._scaled(memory, ranges, ranges.max()))
+        return memory, self.activate("activated", activation, self._scaled(memory, ranges, ranges.max()))
 
     def _product(self, left: Tensor, right: Tensor, peak: float) -> Tensor:
         return self.emit("MUL", [left, right], self.ranged(left.shape, peak), options("Mul"))
@@ -125,7 +133,7 @@ class _Builder:
         output = _resized(_resized(values, _TIME, steps), _FEATURES, features)
         return self.emit("PAD", [values, constant(extra)], output)
 
-    def corner(self, values: Tensor, output: Tensor) -> Tensor:
+    def leading_part(self, values: Tensor, output: Tensor) -> Tensor:
         """The first steps and features of `values`, as many as `output` has, for the whole batch."""
         bounds = [constant([0, 0, 0]), constant(output.shape), constant([1, 1, 1])]
         return self.emit(
@@ -133,20 +141,28 @@ class _Builder:
         )
 
     def zeros(self, like: Tensor, steps: int, batch_from: Tensor) -> Tensor:
-        """FILL would need a computed shape; growing one zeroed column keeps shapes static for any batch."""
-        column = self.corner(batch_from, _resized(_resized(batch_from, _TIME, 1), _FEATURES, 1))
+        """A tensor of zeros on the grid of `like`, with the batch size of `batch_from`.
+
+        FILL would need a computed shape. Zeroing one column and padding it keeps the shapes static for any
+        batch.
+        """
+        column = self.leading_part(batch_from, _resized(_resized(batch_from, _TIME, 1), _FEATURES, 1))
         zeroed = self.emit("MUL", [column, self.number(0)], column.like(**grid_of(like)), options("Mul"))
         return self.pad(zeroed, steps, like.shape[_FEATURES])
 
     def scan(
         self, sequence: Tensor, stride: int, states: list[Tensor], body: Body
     ) -> tuple[Tensor, list[Tensor]]:
-        """Run `body` on each `stride` steps of a sequence. Return its joined outputs and the last states."""
+        """Run `body` on each `stride` steps of a sequence. Return its joined outputs and the last states.
+
+        A WHILE's tensors must keep their shapes, so both sequences rotate: each turn moves the input's head
+        to its end, and drops the head of the outputs to append the new ones.
+        """
         steps = sequence.shape[_TIME]
         if steps == stride:
             return body(self, sequence, states)
         carried = [constant([0]), sequence, self.zeros(states[0], steps, sequence), *states]
-        inner = _Builder(self.seen)
+        inner = _Builder(self.calibration)
         turn, queue, outputs, *before = inputs = [tensor.like(name="") for tensor in carried]
         head, tail = inner.split(queue, [stride, steps - stride], _TIME)
         produced, after = body(inner, head, before)
@@ -164,36 +180,41 @@ class _Builder:
 
 
 def _block_steps(steps: int) -> int:
-    """Near the square root, which copies least, and wasting few steps on padding."""
+    """The steps in one turn of the outer loop.
+
+    That is near the square root of all steps, which copies least, and wastes few steps on padding.
+    """
     if steps <= _SINGLE_LOOP_STEPS:
         return steps
     root = math.isqrt(steps)
     return min(range(root // 2 + 1, root + 2), key=lambda size: (-steps % size, -size))
 
 
-def build_loop(op: Op, source: Tensor, seen: NumpyArithmetic | None = None) -> tuple[list[Op], Tensor]:
+def build_loop(op: Op, source: Tensor, calibration: NumpyArithmetic | None = None) -> tuple[list[Op], Tensor]:
     """Operators that run a RECURRENT stand-in on `source`, and their output."""
     cell, steps, batch = op.options.cell, op.options.steps, source.shape[_BATCH]
 
-    def step(do: _Builder, projected: Tensor, states: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        states = cell.step(do, projected, states)
+    def step(builder: _Builder, projected: Tensor, states: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        states = cell.step(builder, projected, states)
         return states[0], states
 
-    def block(do: _Builder, inputs: Tensor, states: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        return do.scan(cell.project(do, inputs), 1, states, step)
+    def block(builder: _Builder, inputs: Tensor, states: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        return builder.scan(cell.project(builder, inputs), 1, states, step)
 
     # A state must enter a step on the grid that it leaves on, which a trial step reveals.
-    trial = _Builder(seen)
+    trial = _Builder(calibration)
     blanks = [trial.result(name, (1, batch, cell.units)) for name in cell.state_names]
     _, templates = step(trial, cell.project(trial, _resized(source, _TIME, 1)), blanks)
 
-    do, size = _Builder(seen), _block_steps(steps)
-    padded = do.pad(source, steps + -steps % size, source.shape[_FEATURES]) if steps % size else source
-    output, _ = do.scan(padded, size, [do.zeros(template, 1, source) for template in templates], block)
+    builder, size = _Builder(calibration), _block_steps(steps)
+    padded = builder.pad(source, steps + -steps % size, source.shape[_FEATURES]) if steps % size else source
+    output, _ = builder.scan(
+        padded, size, [builder.zeros(template, 1, source) for template in templates], block
+    )
     if padded is not source:
-        output = do.corner(output, _resized(output, _TIME, steps))
+        output = builder.leading_part(output, _resized(output, _TIME, steps))
     output.name = op.outputs[0].name
-    return do.ops, output
+    return builder.ops, output
 
 
 def expand_loops(graph: EditableGraph) -> EditableGraph:

@@ -18,11 +18,14 @@ from ecg_edge_convert.tflite.tracing import trace
 _CHUNK_ROWS = 64
 _PATCHES = 8192
 _MAX_PATCH_VALUES = 1024
-_LOGIT_REACH = 7.0  # logits this far under the largest add up to a quarter of an int8 probability's step
+_LOGIT_REACH = 7.0
+"""All logits that lie this far under the largest add up to a quarter of an int8 probability's step."""
 
 
 @dataclass(frozen=True)
 class Ranges:
+    """What calibration measured, by tensor or by operator."""
+
     extremes: dict[Tensor, np.ndarray]
     """Smallest and largest value in each row: (rows, 2)."""
     channel_means: dict[Tensor, np.ndarray]
@@ -31,7 +34,7 @@ class Ranges:
     loops: dict[Op, NumpyArithmetic]
 
     def span(self, tensor: Tensor, clipped_share: float = 0.0) -> tuple[float, float]:
-        """The range that holds all of the tensor in all but a share of the rows, at each end."""
+        """The tensor's lowest and highest value, leaving out `clipped_share` of the rows at each end."""
         lows, highs = self.extremes[tensor].T
         low, high = np.quantile(lows, clipped_share), np.quantile(highs, 1 - clipped_share)
         return (float(low), float(high)) if low < high else (float(lows.min()), float(highs.max()))
@@ -54,13 +57,14 @@ def _patches(op: Op, values: np.ndarray, count: int, random: np.random.Generator
 
 
 def _reads_patches(op: Op) -> bool:
+    """Whether the operator's inputs are sampled, so that its weights can be rounded together."""
     if not op.has_weights or op.kind == "DEPTHWISE_CONV_2D" or op.inputs[0].data is not None:
         return False
     grouped = op.kind == "CONV_2D" and op.inputs[0].shape[-1] != op.inputs[1].shape[-1]
     return not grouped and math.prod(op.inputs[1].shape[1:]) <= _MAX_PATCH_VALUES
 
 
-def _telling_logits(logits: np.ndarray) -> tuple[float, float]:
+def _useful_logit_range(logits: np.ndarray) -> tuple[float, float]:
     """The range outside which logits can saturate without changing their softmax.
 
     Sure answers have huge logits. Leaving those out gives finer steps, and fewer ties, in the close calls.
@@ -71,6 +75,7 @@ def _telling_logits(logits: np.ndarray) -> tuple[float, float]:
 
 
 def measure_ranges(graph: EditableGraph, inputs: Sequence[np.ndarray]) -> Ranges:
+    """Run the float graph on every row of `inputs`, and gather what quantising it needs."""
     count = len(inputs[0])
     known = set(graph.tensors())
     averaged = {op.inputs[0] for op in graph.ops if op.has_weights}
@@ -87,7 +92,7 @@ def measure_ranges(graph: EditableGraph, inputs: Sequence[np.ndarray]) -> Ranges
             found.append(_patches(op, tensors[op.inputs[0]], -(-_PATCHES // count), random))
         for tensor, values in tensors.items():
             if tensor in logits:
-                extremes[tensor][row] = _telling_logits(values)
+                extremes[tensor][row] = _useful_logit_range(values)
             elif tensor in known:
                 extremes[tensor][row] = values.min(), values.max()
             if tensor in averaged:

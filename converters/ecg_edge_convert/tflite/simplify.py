@@ -1,6 +1,6 @@
-"""Undoing what an open batch costs in the stock converter's output: shape arithmetic and unfused operators.
+"""Removing the shape arithmetic and unfused operators that TensorFlow's converter leaves for an open batch.
 
-Every operator that goes is one rounding fewer in int8, and static shapes let XNNPACK take the whole graph.
+Each operator that goes is one rounding fewer in int8, and static shapes let XNNPACK take the whole graph.
 """
 
 import copy
@@ -30,13 +30,13 @@ def fix_shapes(graph: EditableGraph) -> None:
     for op in graph.ops:
         if op.kind in _RESHAPES and op.outputs[0].shape and len(growing[op.outputs[0]]) <= 1:
             _become_reshape(op, op.inputs[0])
-    graph.tidy()
+    graph.prune_and_sort()
 
 
 def simplify(graph: EditableGraph) -> None:
     for rewrite in (_merge_reshapes, _fold_dilation, _merge_reshapes, _fold_into_weights, _merge_reshapes):
         rewrite(graph)
-        graph.tidy()
+        graph.prune_and_sort()
 
 
 def _is_fixed_reshape(op: Op | None) -> bool:
@@ -44,6 +44,7 @@ def _is_fixed_reshape(op: Op | None) -> bool:
 
 
 def _merge_reshapes(graph: EditableGraph) -> None:
+    """Join reshapes that follow one another, and bypass those that change nothing."""
     producers = graph.producers()
     same: dict[Tensor, Tensor] = {}
     for op in graph.ops:
@@ -58,7 +59,10 @@ def _merge_reshapes(graph: EditableGraph) -> None:
 
 
 def _fold_dilation(graph: EditableGraph) -> None:
-    """A dilated Conv1D arrives as space-to-batch, reshape, convolution, reshape, batch-to-space."""
+    """Turn each dilated Conv1D back into one convolution.
+
+    It arrives as space-to-batch, reshape, convolution, reshape and batch-to-space.
+    """
     producers = graph.producers()
     for last in [op for op in graph.ops if op.kind == "BATCH_TO_SPACE_ND"]:
         chain = [last]

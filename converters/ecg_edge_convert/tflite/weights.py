@@ -6,16 +6,20 @@ import numpy as np
 
 from ecg_edge.errors import EcgEdgeError
 from ecg_edge_convert.tflite.graph import WEIGHTED, EditableGraph, Op, constant
-from ecg_edge_convert.tflite.numbers import int8_weights
+from ecg_edge_convert.tflite.grids import int8_weights
 
-_MIN_DYNAMIC_WEIGHTS = 256  # fewer save nothing, and are often the first layer, which suffers most
+# A layer with fewer weights saves next to nothing, and is often the first layer, which suffers most.
+_MIN_DYNAMIC_WEIGHTS = 256
 _HYBRID_VERSIONS = {"CONV_2D": 5, "DEPTHWISE_CONV_2D": 6, "FULLY_CONNECTED": 9}
 _PER_CHANNEL_DENSE_VERSION = 12
 _FLOAT16_VERSION = 3
 
 
 def quantize_dynamic(graph: EditableGraph, *, per_channel_dense: bool) -> EditableGraph:
-    """tflite-runtime 2.14 cannot load a dense layer with a scale for each channel, hence the switch."""
+    """Store the larger layers' weights as int8. Activations are quantised at run time.
+
+    `per_channel_dense` gives dense layers a scale for each channel, which tflite-runtime 2.14 cannot load.
+    """
     ops = []
     for original in graph.ops:
         op = copy.copy(original)

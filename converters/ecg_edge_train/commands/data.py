@@ -48,21 +48,21 @@ def verify_command(names: tuple[str, ...], data: Path | None) -> None:
     """Check the named databases, or all that are here. Needs no network."""
     from ecg_edge_train.databases.verification import verify
 
-    databases, folder = _chosen(names), _required(data)
+    databases, folder = _named_databases(names), _required_folder(data)
     databases = databases or [entry for entry in DATABASES.values() if (folder / entry.name).is_dir()]
     if not databases:
         raise InputError(f"there is no database in {folder}: run `ecg-edge data download mitdb`")
     faulty = []
     for database in databases:
-        verdict = verify(folder / database.name, database)
-        basis = f"{verdict.checksummed} checksums" if verdict.checksummed else "sizes only: no checksums here"
-        state = "FAILED" if verdict.problems else "ok"
-        click.echo(f"{database.name}: {state} ({verdict.records} of {database.count} records; {basis})")
-        for problem in verdict.problems[:_MAX_PROBLEMS_SHOWN]:
+        result = verify(folder / database.name, database)
+        basis = f"{result.checksummed} checksums" if result.checksummed else "sizes only: no checksums here"
+        state = "FAILED" if result.problems else "ok"
+        click.echo(f"{database.name}: {state} ({result.records} of {database.count} records; {basis})")
+        for problem in result.problems[:_MAX_PROBLEMS_SHOWN]:
             click.echo(f"  {printable(problem)}")
-        if hidden := verdict.problems[_MAX_PROBLEMS_SHOWN:]:
+        if hidden := result.problems[_MAX_PROBLEMS_SHOWN:]:
             click.echo(f"  and {len(hidden)} more")
-        if verdict.problems:
+        if result.problems:
             faulty.append(database.name)
     if faulty:
         raise EcgEdgeError(f"files are missing or damaged: run `ecg-edge data download {' '.join(faulty)}`")
@@ -82,11 +82,11 @@ def download_command(names: tuple[str, ...], data: Path | None, url: str) -> Non
     """Fetch the named databases, or `all`. Run it again to resume or repair."""
     from ecg_edge_train.databases.download import download
 
-    databases = _chosen(names)
+    databases = _named_databases(names)
     if not databases:
         raise InputError(f"name the databases to download: all, or any of {', '.join(DATABASES)}")
     for database in databases:
-        folder, progress = _required(data) / database.name, _Progress()
+        folder, progress = _required_folder(data) / database.name, _Progress()
         try:
             outcome = download(database, folder, url=url, progress=progress.show)
         finally:
@@ -119,11 +119,11 @@ class _Progress:
             click.echo("\r\x1b[K", err=True, nl=False)
 
 
-def _chosen(names: tuple[str, ...]) -> list[Database]:
+def _named_databases(names: tuple[str, ...]) -> list[Database]:
     return [get_database(name) for name in (DATABASES if "all" in names else dict.fromkeys(names))]
 
 
-def _required(data: Path | None) -> Path:
+def _required_folder(data: Path | None) -> Path:
     if data is None:
         raise InputError("no folder is set for the databases: give --data DIR, or set ECG_EDGE_DATA")
     return data

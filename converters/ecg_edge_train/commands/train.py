@@ -26,6 +26,7 @@ def _check_choice(name: str, value: Any, allowed: Collection[Any] | None) -> Non
 
 
 def _options(recipe: "Recipe", preset: str | None, settings: tuple[str, ...]) -> dict[str, Any]:
+    """The recipe's defaults, with the preset and then each `--set NAME=VALUE` applied and checked."""
     if preset is not None and preset not in recipe.presets:
         remedy = f"choose from {', '.join(recipe.presets)}" if recipe.presets else "it has none, so use --set"
         raise InputError(f"this recipe has no preset {preset!r}: {remedy}")
@@ -94,7 +95,8 @@ def command(
     try:
         write_trained(output, chosen.train(Job(data, checkpoint, seed, options)))
     except BaseException:
-        if len(list(checkpoint.iterdir())) == 1:  # its settings alone: there is nothing to resume
+        # If the folder holds only its settings, there is nothing to resume.
+        if len(list(checkpoint.iterdir())) == 1:
             shutil.rmtree(checkpoint)
         raise
     shutil.rmtree(checkpoint)

@@ -48,7 +48,10 @@ class Database:
         return re.fullmatch(self.folder_pattern, path) is not None
 
     def needs(self, path: str) -> bool:
-        """Only paths of the known shapes pass, so a list from a server cannot lead outside the folder."""
+        """Whether the file at this path on the server is wanted.
+
+        Only paths of the known shapes pass, so a list from a server cannot lead outside the folder.
+        """
         folder, slash, file_name = path.rpartition("/")
         record, dot, suffix = file_name.partition(".")
         is_in_place = self.is_folder(folder) and bool(folder) == bool(slash)

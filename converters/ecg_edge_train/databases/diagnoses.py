@@ -81,7 +81,10 @@ def read_diagnoses(data: Path, database: str) -> dict[str, frozenset[str]]:
 
 
 def diagnoses_of(record: Path, database: str) -> frozenset[str]:
-    """Words out of DIAGNOSES. Any sinus rhythm has `sinus`. With no rhythm listed, it is `other_rhythm`."""
+    """The record's diagnoses, out of DIAGNOSES.
+
+    Every kind of sinus rhythm also has `sinus`, and a record with no rhythm listed has `other_rhythm`.
+    """
     if database == "ludb":
         lines = [line.lower() for line in _comments(record)]
         found = {
@@ -131,7 +134,10 @@ def ptbxl_entry(record: Path) -> PtbxlEntry:
 
 @lru_cache(maxsize=2)
 def _read_ptbxl_table(path: Path, modified: int) -> dict[int, PtbxlEntry]:
-    """`modified` is only part of the cache's key."""
+    """The table's rows by record number.
+
+    `modified` is not used, but renews the cache when the file changes.
+    """
     rows = _rows(path)
     number, columns = next(rows, (1, []))
     entries = {}

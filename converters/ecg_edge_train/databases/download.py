@@ -37,7 +37,7 @@ def download(
     database: Database, folder: Path, *, url: str, progress: Callable[[str, int, int | None], None]
 ) -> DownloadOutcome:
     """Fill `folder` from the server at `url`. `progress` takes a caption, bytes so far, and the size."""
-    source = f"{_checked(url)}/{database.path}"
+    source = f"{_checked_url(url)}/{database.path}"
     _make_folder(folder)
     files = _list_files(database, source, folder)
     fetched = 0
@@ -65,7 +65,7 @@ def _make_folder(folder: Path) -> None:
         raise InputError(f"cannot create {folder}: {error.strerror}; choose another --data") from error
 
 
-def _checked(url: str) -> str:
+def _checked_url(url: str) -> str:
     try:
         parts = urlsplit(url)
         usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
@@ -111,7 +111,8 @@ def _fetch_checksums(database: Database, source: str, folder: Path) -> dict[str,
     fresh = folder / f"{CHECKSUMS}.new"
     fetch(f"{source}/{CHECKSUMS}", fresh)
     if not parse_checksums(fresh.read_bytes()):
-        fresh.unlink()  # a sign-in page, say, must not replace a good list
+        # A page that is no list, such as a network's sign-in page, must not replace a good list.
+        fresh.unlink()
         raise EcgEdgeError(f"{source}/{CHECKSUMS} lists no files: check --url and the network")
     fresh.replace(folder / CHECKSUMS)
     return read_checksums(folder / CHECKSUMS, database)

@@ -118,7 +118,7 @@ def _is_test(database: str, record: Path) -> bool:
 
 
 def _patient_index(database: str, record: Path) -> int:
-    """A number for the record's patient, whose remainders spread the training patients evenly."""
+    """A number for the record's patient, whose remainders spread the training patients evenly over folds."""
     number = _number(record)
     if database in ("ptbxl", "cinc2017"):
         # Among thousands a hash is even enough, and stays so in a copy that holds only every nth record.
@@ -126,11 +126,12 @@ def _patient_index(database: str, record: Path) -> int:
     if database == "aftdb":
         return _aftdb_patient(record.name)
     if database == "afpdb":
+        # A patient has two consecutive records, and every fourth pair is on the test side.
         pair = (number + 1) // 2
         return pair - pair // 4 + _AFPDB_PAIRS * record.name.startswith("p")
     if number in _PATIENT_ORDER.get(database, ()):
         return _PATIENT_ORDER[database].index(number)
-    # The training numbers below this one. Every rule that uses a remainder repeats within the period.
+    # Otherwise count the training-side numbers below this one. The test rule repeats every `period` numbers.
     is_test = _IS_TEST[database]
     period = {"svdb": 5, "cinc2015": 9, "chapman": 9, "ludb": 8}.get(database, 1)
     cycles, rest = divmod(number, period)
@@ -143,5 +144,6 @@ def _aftdb_patient(name: str) -> int:
         if name in related:
             return index
     if name[0] in "stb":
-        return len(_AFTDB_RELATED) + 1  # not a multiple of five: so large a group is no validation set
+        # These count as one patient. The index is no multiple of five, to keep so many out of validation.
+        return len(_AFTDB_RELATED) + 1
     return int(name[1:]) + (name[0] == "n")

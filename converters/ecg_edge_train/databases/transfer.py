@@ -29,7 +29,7 @@ class NotFoundError(EcgEdgeError):
 
 
 class _DiskError(EcgEdgeError):
-    """Not an OSError, so that it is never mistaken for a network fault and retried."""
+    """A failed write. It is not an OSError, so that it is never mistaken for a network fault and retried."""
 
 
 def fetch(
@@ -40,7 +40,8 @@ def fetch(
     if digest is None:
         _transfer(url, partial, progress)
     else:
-        for _ in range(2):  # what an earlier run left may be the damaged part
+        # The first try may continue a damaged part from an earlier run, so the second starts afresh.
+        for _ in range(2):
             _transfer(url, partial, progress)
             if sha256(partial) == digest:
                 break
@@ -51,6 +52,7 @@ def fetch(
 
 
 def _transfer(url: str, partial: Path, progress: Progress) -> None:
+    """Fetch the rest of a file into `partial`, trying again after faults that may pass."""
     waits, furthest = list(RETRY_WAITS), _size(partial)
     while True:
         try:
@@ -78,6 +80,7 @@ def _transfer(url: str, partial: Path, progress: Progress) -> None:
 
 
 def _request(url: str, partial: Path, progress: Progress) -> None:
+    """One request, for the bytes that `partial` lacks. A server may answer with the whole file."""
     done = _size(partial)
     headers = {"User-Agent": f"ecg-edge/{__version__}"} | ({"Range": f"bytes={done}-"} if done else {})
     with urlopen(Request(url, headers=headers), timeout=TIMEOUT_SECONDS) as response:

@@ -19,7 +19,7 @@ _CHECKSUM_LINE = re.compile(r"([0-9a-fA-F]{64}) [ *]?(?:\./)?(.+)")
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verification:
     """The number of records found and of files compared with a checksum, and what is wrong."""
 
     records: int
@@ -48,7 +48,8 @@ def sha256(path: Path) -> str:
     return digest.hexdigest()
 
 
-def verify(folder: Path, database: Database) -> Verdict:
+def verify(folder: Path, database: Database) -> Verification:
+    """Check every file that the database needs, by its checksum where there is one."""
     listed = read_checksums(folder / CHECKSUMS, database) | read_checksums(
         folder / UNPACKED_CHECKSUMS, database
     )
@@ -56,7 +57,7 @@ def verify(folder: Path, database: Database) -> Verdict:
     records = find_records(folder, database)
     needed = {_record_file(record, suffix) for record in records.values() for suffix in database.suffixes}
     needed |= {
-        _beside(folder, name) for name in (*database.files, *database.tables) if not name.endswith(".zip")
+        _table_file(folder, name) for name in (*database.files, *database.tables) if not name.endswith(".zip")
     }
     problems = []
     for path in sorted(needed | digests.keys()):
@@ -68,7 +69,7 @@ def verify(folder: Path, database: Database) -> Verdict:
             problems.append(f"{path.name} {flaw}")
     if len(records) < database.count and not any(path.suffix == ".hea" for path in digests):
         problems.append(f"{database.count - len(records)} of {database.count} records are missing")
-    return Verdict(len(records), len(digests), problems)
+    return Verification(len(records), len(digests), problems)
 
 
 def _record_file(record: Path, suffix: str) -> Path:
@@ -77,14 +78,14 @@ def _record_file(record: Path, suffix: str) -> Path:
     return rewritten if suffix == ".mat" and not path.is_file() and rewritten.is_file() else path
 
 
-def _beside(folder: Path, name: str) -> Path:
-    """Where the server has the file, unless this copy has it only at its top."""
+def _table_file(folder: Path, name: str) -> Path:
+    """The path of a table of labels: where the server keeps it, or at the top of a flattened copy."""
     path, flattened = folder / name, folder / Path(name).name
     return flattened if not path.is_file() and flattened.is_file() else path
 
 
 def _flaw(path: Path, database: Database) -> str | None:
-    """What can be told without a checksum."""
+    """What is wrong with a file, as far as that can be told without a checksum; or None."""
     if not path.stat().st_size:
         return "is empty"
     is_annotation = path.suffix in database.suffixes and path.suffix not in (".hea", ".dat", ".mat")

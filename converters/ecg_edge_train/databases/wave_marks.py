@@ -13,7 +13,8 @@ from ecg_edge.readers.recording import errors_naming
 from ecg_edge.readers.wfdb.header import read_header
 from ecg_edge_train.databases.annotated import AAMI_CLASSES, Times
 
-_LONGEST_PR, _LONGEST_RT = 0.45, 0.75  # seconds from an R peak within which a P or T wave is that beat's
+# A P or T wave belongs to a beat if it lies within these seconds of its R peak.
+_LONGEST_PR, _LONGEST_RT = 0.45, 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,10 @@ def leads_of(record: Path) -> Iterator[Recording]:
 
 
 def marked_leads(record: Path, annotator: str | None = None) -> Iterator[tuple[Recording, WaveMarks]]:
-    """One `annotator`'s file holds for every lead. Without one, each lead has its own file, as in ludb."""
+    """Each lead of a record with its marks.
+
+    An `annotator`'s one file holds for every lead. Without an annotator, each lead has a file of its own, as
+    in ludb.
+    """
     for lead in leads_of(record):
         yield lead, read_marks(Path(f"{record}.{annotator or lead.channel.lower()}"), lead.sampling_rate)

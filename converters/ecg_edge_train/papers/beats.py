@@ -14,7 +14,7 @@ from ecg_edge_train.databases.beat_classes import MATCH_WINDOW
 from ecg_edge_train.databases.splits import Split, list_records, split_of
 from ecg_edge_train.examples import join, label_examples
 from ecg_edge_train.job import progress
-from ecg_edge_train.papers.recipe import Sides
+from ecg_edge_train.papers.recipe import SplitExamples
 
 SPLITS = ("paper", "patients")
 """The option `split`: beats drawn at random from every patient, or the default models' patients."""
@@ -28,7 +28,10 @@ _TEST_SHARE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class RecordBeats:
-    """A row for each detection. One that matches no annotation has no label, and its neighbour's side."""
+    """One record's detected beats, with a row for each.
+
+    A detection that matches no annotation has an empty label, and the side of the nearest annotated beat.
+    """
 
     name: str
     inputs: dict[str, NDArray[np.float16]]
@@ -38,12 +41,15 @@ class RecordBeats:
 
 @dataclass(frozen=True)
 class BeatSource:
-    """On the paper's split every method tests on the same beats: the draw ignores `--seed`."""
+    """Gathers MIT-BIH's beats for a recipe.
+
+    On the paper's split every method tests on the same beats, since the draw ignores `--seed`.
+    """
 
     validation_share: float
 
-    def __call__(self, data: Path, spec: ModelSpec, splits: tuple[Split, ...]) -> Sides:
-        return by_side(list(self.records(data, spec, splits)), spec, splits)
+    def __call__(self, data: Path, spec: ModelSpec, splits: tuple[Split, ...]) -> SplitExamples:
+        return examples_by_split(list(self.records(data, spec, splits)), spec, splits)
 
     def records(self, data: Path, spec: ModelSpec, splits: tuple[Split, ...]) -> Iterator[RecordBeats]:
         by_patient = spec.recipe_options["split"] == "patients"
@@ -52,25 +58,26 @@ class BeatSource:
             (leads, rate), notes = read_leads(path), read_annotations(path)
             times, inputs = extract_timed(spec, leads[: check_spec(spec).leads].T, rate)
             index, distance = nearest(times, notes.beat_times)
+            # Where two detections match one annotation, only the first gets its label.
             first = np.diff(np.where(distance <= MATCH_WINDOW, index, -1), prepend=-1) != 0
             labels = notes.beat_labels[index]
             labels[(distance > MATCH_WINDOW) | ~first | ~np.isin(labels, spec.classes)] = ""
-            sides = self._drawn(int(path.name), len(notes.beat_times))[index]
+            sides = self._random_sides(int(path.name), len(notes.beat_times))[index]
             if by_patient:
                 sides[:] = split_of("mitdb", path.name)
             halved = {name: values.astype(np.float16) for name, values in inputs.items()}
             yield RecordBeats(path.name, halved, labels, sides)
 
-    def _drawn(self, record: int, count: int) -> NDArray[np.str_]:
+    def _random_sides(self, record: int, count: int) -> NDArray[np.str_]:
         draws = np.random.default_rng(record).random(count)
         bounds = [_TEST_SHARE, _TEST_SHARE + self.validation_share]
         return np.array(["test", "validation", "train"])[np.searchsorted(bounds, draws)]
 
 
-def by_side(
+def examples_by_split(
     records: list[RecordBeats], spec: ModelSpec, splits: tuple[Split, ...], thinning: int = 1
-) -> Sides:
-    """The labelled beats of each side; of the training side, one in `thinning`."""
+) -> SplitExamples:
+    """The labelled beats of each split. Of the training beats, only one in `thinning` is kept."""
 
     def kept(record: RecordBeats, split: Split) -> NDArray[np.bool_]:
         return (record.sides == split) & (
@@ -84,4 +91,6 @@ def by_side(
         )
         for split in splits
     }
-    return Sides(examples, {"mitdb": [record.name for record in records if (record.sides != "test").any()]})
+    return SplitExamples(
+        examples, {"mitdb": [record.name for record in records if (record.sides != "test").any()]}
+    )

@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 from ecg_edge.writers.atomic import atomic_path
 from ecg_edge_train.fitting import Penalty
 from ecg_edge_train.job import report
-from ecg_edge_train.papers.mimicry import Mimic
+from ecg_edge_train.papers.trees import MimickingTree
 
 _COMPONENTS, _HIDDEN = 8, 25
 _REMEMBERED_EPOCHS = 2
-_PRUNINGS = (0.004, 0.02)  # share of the beats that a leaf of a simpler tree must put right
-_STEPS = (-0.3, 0.4, 0.8)  # of the way to a loss of zero, if the slope stayed as it is
+_PRUNINGS = (0.004, 0.02)
+"""For each of two simpler trees, the share of the beats that a leaf must correct to be kept."""
+_STEPS = (-0.3, 0.4, 0.8)
+"""The sizes of the trial steps, as shares of the step that would reach a loss of zero on a straight line."""
 
 
 class NormPenalty(Penalty):
@@ -51,6 +53,7 @@ class Surrogate:
 
         centre = weights.mean(axis=0)
         centred = weights - centre
+        # There are far fewer samples than weights, so the components come from the samples' Gram matrix.
         variances, mixtures = np.linalg.eigh(centred @ centred.T)
         axes = np.zeros((_COMPONENTS, len(centre)), np.float32)
         real = np.flatnonzero(variances > 1e-6 * variances[-1])[-_COMPONENTS:]
@@ -68,10 +71,10 @@ class Surrogate:
 
 
 def flattened(model: Any) -> Any:
-    return _joined(model.trainable_weights)
+    return _as_one_vector(model.trainable_weights)
 
 
-def _joined(tensors: Any) -> Any:
+def _as_one_vector(tensors: Any) -> Any:
     return tf.concat([tf.reshape(tensor, [-1]) for tensor in tensors], 0)
 
 
@@ -85,18 +88,18 @@ class TreePenalty(Penalty):
     def __init__(self, sequences: NDArray[np.floating], size: int, strength: float, folder: Path) -> None:
         self._sequences, self._strength, self._folder = sequences.astype(np.float32), strength, folder
         self.surrogate = Surrogate(size)
-        self._slope = tf.function(_slope)
+        self._loss_and_gradient = tf.function(_loss_and_gradient)
 
     def __call__(self, model: Any) -> Any:
         return self._strength * self.surrogate(flattened(model))
 
     def prepare(self, model: Any, epoch: int) -> None:
-        own, mimic = flattened(model).numpy(), Mimic.of(model, self._sequences)
+        own, mimic = flattened(model).numpy(), MimickingTree.of(model, self._sequences)
         weights, lengths = [own], [mimic.path_length]
         for variant in self._variants(model, own, mimic):
             _assign(model, variant)
             weights.append(variant)
-            lengths.append(Mimic.of(model, self._sequences).path_length)
+            lengths.append(MimickingTree.of(model, self._sequences).path_length)
         _assign(model, own)
         with atomic_path(self._file(epoch)) as scratch:
             np.savez(scratch, weights=weights, lengths=lengths)
@@ -107,28 +110,32 @@ class TreePenalty(Penalty):
         )
         report(f"average path length {lengths[0]:.2f}; the surrogate says {self.surrogate(own):.2f}")
 
-    def _variants(self, model: Any, own: NDArray[np.float32], mimic: Mimic) -> list[NDArray[np.float32]]:
-        """Steps towards and away from the labels of simpler trees.
+    def _variants(
+        self, model: Any, own: NDArray[np.float32], mimic: MimickingTree
+    ) -> list[NDArray[np.float32]]:
+        """Trial weights, a few steps towards and away from the labels of simpler trees.
 
         Among so many weights a random step changes no label, and so would teach the surrogate nothing.
         """
         variants = []
         for share in _PRUNINGS:
             labels = mimic.simpler_labels(share).reshape(self._sequences.shape[:2])
-            loss, slope = (each.numpy() for each in self._slope(model, self._sequences, labels))
-            variants += [own - step * loss / max(slope @ slope, 1e-12) * slope for step in _STEPS]
+            loss, gradient = (
+                each.numpy() for each in self._loss_and_gradient(model, self._sequences, labels)
+            )
+            variants += [own - step * loss / max(gradient @ gradient, 1e-12) * gradient for step in _STEPS]
         return variants
 
     def _file(self, epoch: int) -> Path:
         return self._folder / f"path-lengths-{epoch}.npz"
 
 
-def _slope(model: Any, sequences: Any, labels: Any) -> tuple[Any, Any]:
+def _loss_and_gradient(model: Any, sequences: Any, labels: Any) -> tuple[Any, Any]:
     with tf.GradientTape() as tape:
         loss = -tf.reduce_mean(
             tf.math.log(tf.gather(model({"beats": sequences}), labels, batch_dims=2) + 1e-7)
         )
-    return loss, _joined(tape.gradient(loss, model.trainable_weights))
+    return loss, _as_one_vector(tape.gradient(loss, model.trainable_weights))
 
 
 def _assign(model: Any, values: NDArray[np.float32]) -> None:

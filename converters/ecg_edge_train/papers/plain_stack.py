@@ -10,11 +10,16 @@ import keras
 import numpy as np
 from keras import layers
 
-_BRANCH_START = 0.3  # of the normalisation's gain, so that the stack starts near the identity
+# The normalisation starts with this gain, so that the stack starts near the identity.
+_BRANCH_START = 0.3
 
 
 def convolution(values: Any, name: str, filters: int, width: int, *, folded: bool) -> Any:
-    """Without its activation. It has a shortcut wherever the number of channels stays the same."""
+    """One convolution, without its activation.
+
+    Unless it is `folded`, it has batch normalisation, and a shortcut wherever the number of channels stays
+    the same.
+    """
     branch = layers.Conv1D(filters, width, padding="same", use_bias=folded, name=name)(values)
     if folded:
         return branch

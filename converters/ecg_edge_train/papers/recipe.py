@@ -1,4 +1,4 @@
-"""The frame of a published method's recipe."""
+"""What the recipes of the published methods share: their options, spec, examples and training."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,8 +22,8 @@ _CHECK_EXAMPLES = 3000
 
 
 @dataclass(frozen=True, eq=False)
-class Sides:
-    """Examples by side, and the records that hold training or validation ones, by database."""
+class SplitExamples:
+    """Examples by split, and the records that hold training or validation examples, by database."""
 
     examples: dict[Split, Examples]
     trained_on: dict[str, list[str]]
@@ -31,13 +31,18 @@ class Sides:
 
 @dataclass(frozen=True)
 class PaperRecipe:
-    """`make` gives the trained model and its spec; `gather` gives a model's examples on the sides named."""
+    """The recipe of one published method.
+
+    `spec` builds the model's spec from the options. `gather` gives that model's examples for the named
+    splits. `make` trains, and gives the model, its final spec and the examples that it used. `choices` limits
+    the options' values.
+    """
 
     options: Options
     choices: Mapping[str, Collection[Any]]
     spec: Callable[[Options], ModelSpec]
-    gather: Callable[[Path, ModelSpec, tuple[Split, ...]], Sides]
-    make: Callable[[Job, ModelSpec], tuple[Any, ModelSpec, Sides]]
+    gather: Callable[[Path, ModelSpec, tuple[Split, ...]], SplitExamples]
+    make: Callable[[Job, ModelSpec], tuple[Any, ModelSpec, SplitExamples]]
     presets: Mapping[str, Options] = field(default_factory=dict)
 
     def examples(
@@ -46,10 +51,10 @@ class PaperRecipe:
         return self.gather(data, spec or self.spec(self.options), (split,)).examples[split].certain(limit)
 
     def train(self, job: Job) -> Trained:
-        model, spec, sides = self.make(job, self.spec(job.options))
-        spec = replace(spec, training_data=sides.trained_on, credit=credit(sides.trained_on))
-        calibration = sides.examples["train"].certain(_CALIBRATION_EXAMPLES)[0]
-        return Trained(model, spec, calibration, *sides.examples["validation"].certain(_CHECK_EXAMPLES))
+        model, spec, splits = self.make(job, self.spec(job.options))
+        spec = replace(spec, training_data=splits.trained_on, credit=credit(splits.trained_on))
+        calibration = splits.examples["train"].certain(_CALIBRATION_EXAMPLES)[0]
+        return Trained(model, spec, calibration, *splits.examples["validation"].certain(_CHECK_EXAMPLES))
 
 
 def paper_spec(

@@ -8,7 +8,7 @@ from ecg_edge_train.examples import Draw, Examples
 
 
 def thinned(examples: Examples, share: float) -> Draw:
-    """Every epoch takes a fresh `share` of the first class, weighted so that it counts as much as before."""
+    """Each epoch draws a fresh `share` of the first class, weighted to count as much as all of it."""
     if not 0 < share <= 1:
         raise InputError(f"--set normal_share={share} is out of range: give more than 0, up to 1")
     common = examples.targets[:, 0]

@@ -1,6 +1,7 @@
-"""Growing and pruning CART trees, as the plain data that the runtime reads."""
+"""Growing and pruning CART trees as plain data for the runtime, and the tree that mimics a network."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,8 @@ Classes = NDArray[np.intp]
 
 _PARTS = 9
 _ALPHAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0)  # training errors that a leaf must save to be kept
+# The smallest leaf of a mimicking tree holds this share of the beats.
+_SMALLEST_LEAF = 1 / 1000
 
 
 def grow(rows: Rows, classes: Classes, class_count: int, *, smallest_leaf: int = 1) -> Tree:
@@ -41,6 +44,7 @@ def prune(tree: Tree, alpha: float) -> Tree:
 
 
 def _reachable(tree: Tree) -> Tree:
+    """The tree without the nodes that pruning has cut off, numbered afresh."""
     kept = np.arange(len(tree.feature)) == 0
     for node in np.flatnonzero(tree.feature != LEAF):
         kept[[tree.left[node], tree.right[node]]] = kept[node]
@@ -65,16 +69,48 @@ def grow_incrementally(
 ) -> Tree:
     """Add the rows in nine parts, and return the best of the nine trees.
 
-    A row that the pruned tree gets wrong although it was trained on it is junk, and is left out from then on.
+    A row that the pruned tree gets wrong although it was trained on it is left out from then on.
     """
     kept, trees = np.empty(0, np.intp), []
     for part in np.array_split(rng.permutation(len(rows)), min(_PARTS, len(rows))):
         kept = np.concatenate([kept, part])
         trees.append(tree := best_pruned(rows[kept], classes[kept], class_count, check))
-        junk = tree.probabilities(rows[kept]).argmax(axis=1) != classes[kept]
+        misfits = tree.probabilities(rows[kept]).argmax(axis=1) != classes[kept]
         report(
             f"tree {len(trees)}/{_PARTS}: {len(tree.feature):,} nodes from {len(kept):,} beats, "
-            f"{junk.sum()} of them junk, {accuracy(tree, *check):.2%} right in validation"
+            f"{misfits.sum()} of them dropped, {accuracy(tree, *check):.2%} right in validation"
         )
-        kept = kept[~junk]
+        kept = kept[~misfits]
     return max(trees, key=lambda tree: accuracy(tree, *check))
+
+
+@dataclass(frozen=True, eq=False)
+class MimickingTree:
+    """A tree that reads one beat, and mimics a network which labels every beat of a sequence.
+
+    `beats` are the rows that it was grown on.
+    """
+
+    tree: Tree
+    beats: Rows
+
+    @classmethod
+    def of(cls, model: Any, sequences: NDArray[np.floating]) -> "MimickingTree":
+        from ecg_edge_train.fitting import predict
+
+        outputs = predict(model, {"beats": sequences})
+        beats, labels = (
+            sequences.reshape(-1, sequences.shape[-1]).astype(np.float32),
+            outputs.argmax(axis=-1).ravel(),
+        )
+        smallest = max(1, round(_SMALLEST_LEAF * len(beats)))
+        return cls(prune(grow(beats, labels, outputs.shape[-1], smallest_leaf=smallest), 1), beats)
+
+    @property
+    def path_length(self) -> float:
+        """How many questions the tree asks of the average beat."""
+        return float(self.tree.path_lengths(self.beats).mean())
+
+    def simpler_labels(self, share: float) -> Classes:
+        """The beats' labels from a pruned tree, in which each leaf must correct at least `share` of them."""
+        return prune(self.tree, share * len(self.beats)).probabilities(self.beats).argmax(axis=1)

@@ -16,7 +16,7 @@ from ecg_edge_train.databases.annotated import read_cinc
 from ecg_edge_train.databases.splits import Split, split_of
 from ecg_edge_train.examples import Examples, join, label_examples
 from ecg_edge_train.job import progress
-from ecg_edge_train.papers.recipe import Sides
+from ecg_edge_train.papers.recipe import SplitExamples
 
 RATE, LENGTH = 300, 9000
 
@@ -25,20 +25,20 @@ _SECONDS = LENGTH / RATE
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Every window of the records: one each 5 s, or the whole of a short record behind zeros."""
+    """Every window of the records: one for each 5 s, or a whole short record with zeros before it."""
 
     examples: Examples
     record: NDArray[np.str_]
-    """Of each window; those of a record are in a row."""
+    """The record of each window. A record's windows follow one another."""
     side: NDArray[np.str_]
     scored: NDArray[np.bool_]
-    """The window that the papers would use: the first of a record of 9,000 samples or more."""
+    """Marks the windows that the papers would use: the first of a record of 9,000 samples or more."""
 
-    def sides(self, splits: tuple[Split, ...]) -> Sides:
+    def by_split(self, splits: tuple[Split, ...]) -> SplitExamples:
         examples = {split: self.examples.take(self.scored & (self.side == split)) for split in splits}
-        return Sides(examples, {"cinc2017": np.unique(self.record[self.side != "test"]).tolist()})
+        return SplitExamples(examples, {"cinc2017": np.unique(self.record[self.side != "test"]).tolist()})
 
-    def one_each(self, allowed: NDArray[np.bool_], rng: np.random.Generator) -> NDArray[np.intp]:
+    def one_per_record(self, allowed: NDArray[np.bool_], rng: np.random.Generator) -> NDArray[np.intp]:
         """A random row of each record among the allowed rows."""
         rows = np.flatnonzero(allowed)
         _, first, count = np.unique(self.record[rows], return_index=True, return_counts=True)
@@ -46,6 +46,7 @@ class Windows:
 
 
 def _side(name: str) -> Split:
+    """The record's split. Half of the default models' validation records train these networks instead."""
     side = split_of("cinc2017", name)
     return "train" if side == "validation" and int(name[1:]) % 2 else side
 
@@ -66,11 +67,11 @@ def read_windows(data: Path, spec: ModelSpec, splits: tuple[Split, ...]) -> Wind
     return Windows(join(parts), np.array(names), np.array([_side(name) for name in names]), np.array(scored))
 
 
-def gather(data: Path, spec: ModelSpec, splits: tuple[Split, ...]) -> Sides:
-    return read_windows(data, spec, splits).sides(splits)
+def gather(data: Path, spec: ModelSpec, splits: tuple[Split, ...]) -> SplitExamples:
+    return read_windows(data, spec, splits).by_split(splits)
 
 
-def varied(rows: NDArray[np.floating], rng: np.random.Generator) -> NDArray[np.floating]:
+def randomly_stretched(rows: NDArray[np.floating], rng: np.random.Generator) -> NDArray[np.floating]:
     """Each row a little faster or slower, and moved by up to a second; zeros fill what that uncovers.
 
     More would change the label: some records are OTHER for their rate alone, or for one early beat.

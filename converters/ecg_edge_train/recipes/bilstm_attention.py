@@ -1,6 +1,6 @@
 """Li et al. 2019: a BiLSTM with attention over a beat in two leads and 21 RR intervals, one value a step.
 
-docs/papers.md lists where the paper is unclear and where this departs from it.
+../papers/README.md lists where the paper is unclear and where this departs from it.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ from ecg_edge.model_spec import ATTENTION_LAYER, InputSpec, ModelSpec
 from ecg_edge.rates import CORE_RATE
 from ecg_edge_train.job import Job
 from ecg_edge_train.papers.beats import BEFORE, GAIN, LENGTH, SPLITS, BeatSource
-from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
+from ecg_edge_train.papers.recipe import Options, PaperRecipe, SplitExamples, paper_spec
 
 _SOURCE = BeatSource(validation_share=0.03)
 
@@ -50,13 +50,13 @@ def network(spec: ModelSpec) -> Any:
     return classifier(spec, inputs, layers.Dense(2 * cells, activation="relu")(values))
 
 
-def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
+def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, SplitExamples]:
     from ecg_edge_train.fitting import fit
     from ecg_edge_train.papers.sampling import thinned
 
-    sides = _SOURCE(job.data, spec, ("train", "validation"))
-    training = thinned(sides.examples["train"], job.options["normal_share"])
-    return fit(job, lambda: network(spec), training, sides.examples["validation"]), spec, sides
+    splits = _SOURCE(job.data, spec, ("train", "validation"))
+    training = thinned(splits.examples["train"], job.options["normal_share"])
+    return fit(job, lambda: network(spec), training, splits.examples["validation"]), spec, splits
 
 
 RECIPE = PaperRecipe(

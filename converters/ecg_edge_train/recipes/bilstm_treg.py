@@ -1,6 +1,6 @@
-"""Yao et al. 2021: a BiLSTM over 15 beats, pressed to be easy for a decision tree to mimic.
+"""Yao et al. 2021: a BiLSTM over 15 beats, regularised to be easy for a decision tree to mimic.
 
-docs/papers.md lists where the paper is unclear and where this departs from it.
+../papers/README.md lists where the paper is unclear and where this departs from it.
 """
 
 from dataclasses import replace
@@ -16,9 +16,17 @@ from ecg_edge.rates import CORE_RATE
 from ecg_edge_train.examples import Examples, join
 from ecg_edge_train.job import Job, report
 from ecg_edge_train.papers import trees
-from ecg_edge_train.papers.beats import BEFORE, GAIN, LENGTH, SPLITS, BeatSource, RecordBeats, by_side
-from ecg_edge_train.papers.mimicry import Mimic
-from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
+from ecg_edge_train.papers.beats import (
+    BEFORE,
+    GAIN,
+    LENGTH,
+    SPLITS,
+    BeatSource,
+    RecordBeats,
+    examples_by_split,
+)
+from ecg_edge_train.papers.recipe import Options, PaperRecipe, SplitExamples, paper_spec
+from ecg_edge_train.papers.trees import MimickingTree
 
 _SOURCE = BeatSource(validation_share=0.03)
 _PAPER_KEY_SAMPLES = "126,112,162,121,153,80,224,93,100,120"
@@ -50,7 +58,7 @@ def _spec(options: Options) -> ModelSpec:
     return paper_spec("bilstm-treg", "beat", BEAT_LABELS, CORE_RATE, inputs, options)
 
 
-def _own_step(spec: ModelSpec) -> int:
+def _labelled_step(spec: ModelSpec) -> int:
     """Where in its sequence the beat to be labelled stands."""
     return spec.inputs[0].shape[0] - 1 - spec.inputs[0].options["after"]
 
@@ -66,12 +74,15 @@ def network(spec: ModelSpec, *, every_step: bool) -> Any:
     layer = kind(options["cells"], return_sequences=True)
     values = layers.Rescaling(GAIN)(inputs["beats"])
     values = (layers.Bidirectional(layer) if options["directions"] == 2 else layer)(values)
-    return classifier(spec, inputs, values if every_step else values[:, _own_step(spec)])
+    return classifier(spec, inputs, values if every_step else values[:, _labelled_step(spec)])
 
 
 def training_sequences(record: RecordBeats, spec: ModelSpec) -> Examples:
-    """A held-out beat is blanked, so that it is not seen even as a neighbour. It allows every class."""
-    count, own = spec.inputs[0].shape[0], _own_step(spec)
+    """The record's sequences that hold a training beat.
+
+    A held-out beat is blanked, so that it is not seen even as a neighbour, and its target allows every class.
+    """
+    count, own = spec.inputs[0].shape[0], _labelled_step(spec)
     steps = np.arange(0, len(record.labels) - count + 1, _STRIDE)[:, None] + np.arange(count)
     steps = steps[(record.sides[steps] == "train").any(axis=1)]
     shown = record.sides[steps][..., None] == "train"
@@ -101,19 +112,19 @@ def _penalty(job: Job, spec: ModelSpec, sequences: NDArray[np.floating]) -> Any:
     return TreePenalty(sequences, size, strength, job.checkpoint)
 
 
-def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
+def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, SplitExamples]:
     from ecg_edge_train.fitting import fit, predict
 
     records = list(_SOURCE.records(job.data, spec, ("train", "validation")))
-    sides = by_side(records, spec, ("train", "validation"), thinning=15)
+    splits = examples_by_split(records, spec, ("train", "validation"), thinning=15)
     sequences, count = join(training_sequences(record, spec) for record in records), job.options["beats"]
     del records
 
     def draw(rng: np.random.Generator) -> Examples:
-        """About as many beats as there are."""
+        """Enough sequences for an epoch to see about every beat once."""
         return sequences.take(rng.permutation(len(sequences))[: len(sequences) * _STRIDE // count])
 
-    # The trees get sequences without blanks, and the same in every run, so that path lengths compare.
+    # The trees get sequences without blanks, and the same ones in every run, so that runs can be compared.
     whole = np.random.default_rng(0).permutation(
         np.flatnonzero(np.all(sequences.targets.sum(axis=2) == 1, axis=1))
     )
@@ -131,10 +142,10 @@ def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
     model = network(spec, every_step=False)
     model.set_weights(trained.get_weights())
 
-    mimic = Mimic.of(trained, for_mimic)
-    inputs, true = sides.examples["validation"].certain()
+    mimic = MimickingTree.of(trained, for_mimic)
+    inputs, true = splits.examples["validation"].certain()
     given = predict(model, inputs).argmax(axis=1)
-    fidelity = trees.accuracy(mimic.tree, inputs["beats"][:, _own_step(spec)], given)
+    fidelity = trees.accuracy(mimic.tree, inputs["beats"][:, _labelled_step(spec)], given)
     report(
         f"{np.mean(given == true):.2%} right in validation; the mimicking tree agrees on {fidelity:.2%}, "
         f"with an average path length of {mimic.path_length:.2f}"
@@ -144,7 +155,7 @@ def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
         "fidelity": round(fidelity, 4),
         "path_length": round(mimic.path_length, 2),
     }
-    return model, replace(spec, explanation=found), sides
+    return model, replace(spec, explanation=found), splits
 
 
 RECIPE = PaperRecipe(

@@ -1,6 +1,6 @@
 """Cheng et al. 2021: 24 convolutions and two BiLSTMs on 30 s of filtered signal, with the tan-MSE loss.
 
-docs/papers.md lists where the paper is unclear and where this departs from it.
+../papers/README.md lists where the paper is unclear and where this departs from it.
 """
 
 from dataclasses import replace
@@ -14,7 +14,7 @@ from ecg_edge.model_spec import InputSpec, ModelSpec
 from ecg_edge_train.examples import Examples
 from ecg_edge_train.job import Job, report
 from ecg_edge_train.papers import windows
-from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
+from ecg_edge_train.papers.recipe import Options, PaperRecipe, SplitExamples, paper_spec
 from ecg_edge_train.papers.scores import score
 
 CLASSES = ("SINUS", "AF", "OTHER", "UNREADABLE")
@@ -72,16 +72,16 @@ def network(spec: ModelSpec, *, folded: bool) -> Any:
 
 
 def _fit(
-    job: Job, spec: ModelSpec, every: windows.Windows, allowed: NDArray[np.bool_], check: Examples
+    job: Job, spec: ModelSpec, all_windows: windows.Windows, allowed: NDArray[np.bool_], check: Examples
 ) -> Any:
     from ecg_edge_train.fitting import fit
     from ecg_edge_train.papers.plain_stack import fold
 
     def draw(rng: np.random.Generator) -> Examples:
-        drawn = every.examples.take(every.one_each(allowed, rng))
+        drawn = all_windows.examples.take(all_windows.one_per_record(allowed, rng))
         if not job.options["augment"]:
             return drawn
-        signal = windows.varied(drawn.inputs["signal"], rng)
+        signal = windows.randomly_stretched(drawn.inputs["signal"], rng)
         gains = rng.choice([-1, 1], len(signal)) * np.exp(rng.uniform(-0.3, 0.3, len(signal)))
         return replace(drawn, inputs={"signal": signal * gains.astype(np.float32)[:, None, None]})
 
@@ -91,18 +91,18 @@ def _fit(
     return fold(trained, network(spec, folded=True))
 
 
-def _cross_validate(job: Job, spec: ModelSpec, every: windows.Windows) -> list[dict[str, Any]]:
+def _cross_validate(job: Job, spec: ModelSpec, all_windows: windows.Windows) -> list[dict[str, Any]]:
     """Scores of k models, each on the records that it left out. No test record takes part."""
     from ecg_edge_train.fitting import predict
 
     count, found = job.options["folds"], []
-    records = np.unique(every.record[every.scored])
+    records = np.unique(all_windows.record[all_windows.scored])
     if count > len(records):
         raise InputError(f"--set folds={count} is more than the {len(records)} records of 30 s: give fewer")
     for fold, names in enumerate(np.array_split(np.random.default_rng(job.seed).permutation(records), count)):
-        held_out = np.isin(every.record, names)
-        check = every.examples.take(held_out & every.scored)
-        model = _fit(job.part(f"fold-{fold}"), spec, every, ~held_out, check)
+        held_out = np.isin(all_windows.record, names)
+        check = all_windows.examples.take(held_out & all_windows.scored)
+        model = _fit(job.part(f"fold-{fold}"), spec, all_windows, ~held_out, check)
         found.append(
             score(check.targets.argmax(axis=1), predict(model, check.inputs).argmax(axis=1), CLASSES)
         )
@@ -111,12 +111,18 @@ def _cross_validate(job: Job, spec: ModelSpec, every: windows.Windows) -> list[d
     return found
 
 
-def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
-    every = windows.read_windows(job.data, spec, ("train", "validation"))
-    sides = every.sides(("train", "validation"))
+def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, SplitExamples]:
+    all_windows = windows.read_windows(job.data, spec, ("train", "validation"))
+    splits = all_windows.by_split(("train", "validation"))
     if job.options["folds"] > 1:
-        spec = replace(spec, scores={"folds of cinc2017's training side": _cross_validate(job, spec, every)})
-    return _fit(job, spec, every, every.side == "train", sides.examples["validation"]), spec, sides
+        spec = replace(
+            spec, scores={"folds of cinc2017's training side": _cross_validate(job, spec, all_windows)}
+        )
+    return (
+        _fit(job, spec, all_windows, all_windows.side == "train", splits.examples["validation"]),
+        spec,
+        splits,
+    )
 
 
 RECIPE = PaperRecipe(

@@ -1,6 +1,6 @@
 """Zhang et al.: a BiLSTM that tells AF from normal rhythm by instantaneous frequency and spectral entropy.
 
-docs/papers.md lists where the paper is unclear and where this departs from it.
+../papers/README.md lists where the paper is unclear and where this departs from it.
 """
 
 from dataclasses import replace
@@ -14,12 +14,13 @@ from ecg_edge.model_spec import InputSpec, ModelSpec
 from ecg_edge_train.examples import Examples
 from ecg_edge_train.job import Job
 from ecg_edge_train.papers import windows
-from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
+from ecg_edge_train.papers.recipe import Options, PaperRecipe, SplitExamples, paper_spec
 from ecg_edge_train.papers.sampling import oversampled
 
 CLASSES = ("SINUS", "AF")
 
-_LEVEL_SPREADS = (0.15, 0.06)  # of frequency and of entropy: about as much as patients differ
+# The spread of those levels for frequency and for entropy, which is about as much as patients differ.
+_LEVEL_SPREADS = (0.15, 0.06)
 
 
 def _spec(options: Options) -> ModelSpec:
@@ -28,7 +29,7 @@ def _spec(options: Options) -> ModelSpec:
 
 
 def _network(spec: ModelSpec, training: NDArray[np.floating]) -> Any:
-    """The training side's mean and spread are its first layer, so they travel with it."""
+    """The first layer standardises with the training side's mean and spread, so those are saved with it."""
     from keras import layers
 
     from ecg_edge_train.recipes.layers import classifier, inputs_of, long_memory_lstm
@@ -39,25 +40,33 @@ def _network(spec: ModelSpec, training: NDArray[np.floating]) -> Any:
     return classifier(spec, inputs, recurrent(standardise(inputs["moments"])))
 
 
-def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
+def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, SplitExamples]:
     from ecg_edge_train.fitting import fit
 
-    every = windows.read_windows(job.data, spec, ("train", "validation"))
-    sides, classes = every.sides(("train", "validation")), every.examples.targets.argmax(axis=1)
+    all_windows = windows.read_windows(job.data, spec, ("train", "validation"))
+    splits, classes = (
+        all_windows.by_split(("train", "validation")),
+        all_windows.examples.targets.argmax(axis=1),
+    )
 
     def draw(rng: np.random.Generator) -> Examples:
-        rows = every.one_each(every.side == "train", rng)
-        drawn = every.examples.take(oversampled(rows, classes[rows]) if job.options["oversample"] else rows)
+        rows = all_windows.one_per_record(all_windows.side == "train", rng)
+        drawn = all_windows.examples.take(
+            oversampled(rows, classes[rows]) if job.options["oversample"] else rows
+        )
         if not job.options["augment"]:
             return drawn
-        # A level for each column of each example, or the few AF patients are learnt by their QRS width.
+        # Each column of each example gets a random level. Otherwise the network would recognise the few AF
+        # patients by their QRS width.
         levels = np.exp(rng.normal(0, _LEVEL_SPREADS, (len(drawn), 1, SHAPE[1]))).astype(np.float32)
-        return replace(drawn, inputs={"moments": windows.varied(drawn.inputs["moments"], rng) * levels})
+        return replace(
+            drawn, inputs={"moments": windows.randomly_stretched(drawn.inputs["moments"], rng) * levels}
+        )
 
-    training, validation = sides.examples["train"].inputs["moments"], sides.examples["validation"]
+    training, validation = splits.examples["train"].inputs["moments"], splits.examples["validation"]
     true = validation.targets.argmax(axis=1)
     balanced = validation.take(oversampled(np.arange(len(true)), true))
-    return fit(job, lambda: _network(spec, training), draw, balanced), spec, sides
+    return fit(job, lambda: _network(spec, training), draw, balanced), spec, splits
 
 
 RECIPE = PaperRecipe(

@@ -1,6 +1,6 @@
 """Lu et al. 2021: a GRU on a beat and a decision tree on its spectra, weighted by a small CNN.
 
-docs/papers.md lists where the paper is unclear and where this departs from it.
+../papers/README.md lists where the paper is unclear and where this departs from it.
 """
 
 from dataclasses import replace
@@ -16,15 +16,16 @@ from ecg_edge_train.examples import Examples
 from ecg_edge_train.job import Job
 from ecg_edge_train.papers import trees
 from ecg_edge_train.papers.beats import GAIN, SPLITS, BeatSource
-from ecg_edge_train.papers.recipe import Options, PaperRecipe, Sides, paper_spec
+from ecg_edge_train.papers.recipe import Options, PaperRecipe, SplitExamples, paper_spec
 
 CLASSES = ("N", "S", "V", "F")
 GRU_LOGITS = "gru_logits"
-"""The layer that holds the verdict of the GRU alone."""
+"""The layer that holds the logits of the GRU alone."""
 
 _SOURCE = BeatSource(validation_share=0.1)
 _BEAT = InputSpec("beat", "scaled_beat", (LENGTH, 1), {"before": BEFORE / CORE_RATE})
-_GRU_WEIGHT_COST = 0.001  # the paper's, which tips a tie towards the tree
+# The paper puts this cost on the GRU's weight, which tips a tie towards the tree.
+_GRU_WEIGHT_COST = 0.001
 
 
 def _spec(options: Options) -> ModelSpec:
@@ -59,7 +60,10 @@ def _fused(state: Any, logits: Any, tree: Any) -> tuple[Any, Any]:
 
 
 def _fuse(job: Job, gru: Any, tree: Tree, held_out: Examples) -> Any:
-    """The whole model. The weights are learnt on beats that neither part was fitted to."""
+    """The whole model: the GRU, the tree's scores and their fusion.
+
+    The fusion is learnt on beats that neither part was fitted to.
+    """
     import keras
 
     from ecg_edge_train.fitting import allowed_classes_loss, fit, predict
@@ -92,24 +96,24 @@ def _fuse(job: Job, gru: Any, tree: Tree, held_out: Examples) -> Any:
     return model
 
 
-def _tree(job: Job, sides: Sides) -> Tree:
+def _tree(job: Job, splits: SplitExamples) -> Tree:
     training, check = (
         (each.inputs["spectra"].astype(np.float32), each.targets.argmax(axis=1))
-        for each in (sides.examples["train"], sides.examples["validation"])
+        for each in (splits.examples["train"], splits.examples["validation"])
     )
     if job.options["incremental"]:
         return trees.grow_incrementally(*training, len(CLASSES), check, np.random.default_rng(job.seed))
     return trees.best_pruned(*training, len(CLASSES), check)
 
 
-def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
+def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, SplitExamples]:
     from ecg_edge_train.fitting import fit
     from ecg_edge_train.papers.penalties import NormPenalty
     from ecg_edge_train.papers.sampling import thinned
 
-    sides = _SOURCE(job.data, spec, ("train", "validation"))
+    splits = _SOURCE(job.data, spec, ("train", "validation"))
     training, validation = (
-        replace(each, inputs={"beat": each.inputs["beat"]}) for each in sides.examples.values()
+        replace(each, inputs={"beat": each.inputs["beat"]}) for each in splits.examples.values()
     )
     gru = fit(
         job,
@@ -118,12 +122,12 @@ def _make(job: Job, spec: ModelSpec) -> tuple[Any, ModelSpec, Sides]:
         validation,
         penalty=NormPenalty(2, job.options["l2"]),
     )
-    tree = _tree(job, sides)
-    model = _fuse(job, gru, tree, sides.examples["validation"])
-    for each in sides.examples.values():
+    tree = _tree(job, splits)
+    model = _fuse(job, gru, tree, splits.examples["validation"])
+    for each in splits.examples.values():
         each.inputs["tree"] = tree_scores(tree, each.inputs.pop("spectra").astype(np.float32))
     tree_input = InputSpec("tree", "spectra_tree", (len(CLASSES),), {"tree": tree.to_dict()})
-    return model, replace(spec, inputs=(_BEAT, tree_input)), sides
+    return model, replace(spec, inputs=(_BEAT, tree_input)), splits
 
 
 RECIPE = PaperRecipe(

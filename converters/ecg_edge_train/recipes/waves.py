@@ -41,21 +41,25 @@ _WITH_P, _WITHOUT_P, _NOISE = map(PARTS.index, ("QRS", "QRS without P", "noise")
 _MARKS_PASSED = np.array([0, 1, 2, 3, 4, 4, 5, 6, 7, -1])
 """For each of PARTS, how many of a beat's seven marks lie before it."""
 _AT_R = np.abs(STEP_SECONDS) < 0.015
-_AVERAGED_SHARE = 0.25  # of the copies, in which the average stands in for the beat, as it does live
-_MOST_RECORDS = 120  # of each rhythm from each database; the bundle lists them all by name
+_AVERAGED_SHARE = 0.25
+"""In this share of the copies the averaged beat stands in for each beat, as it does live."""
+_MOST_RECORDS = 120
+"""The limit for each rhythm from each database. It is low because the bundle lists every record by name."""
 _STRIP_SECONDS = 12
 _TRAINING: tuple[Split, ...] = ("train", "validation")
 _TEST: tuple[Split, ...] = ("test",)
 
 
 def _targets(marks: Times, knows_p: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """The parts that each step may be, from marks in seconds after the R peak.
+    """For each beat and step, the parts that it may be, from the beat's marks in seconds after the R peak.
 
-    A mark that is missing rules nothing out. So the model places a P wave as if there were one, and says
-    apart from that, by the class of the QRS complex, whether there is.
+    A missing mark rules nothing out. So the model always places a P wave, and says by the class of the QRS
+    complex whether there really is one. `knows_p` marks the beats in which a missing P wave means that there
+    was none.
     """
     seven = np.delete(marks, [R_PEAK, T_ONSET], axis=1)[:, None, :]
     order = np.arange(7)
+    # At each step, the known marks give the fewest and the most of the seven that can have passed.
     fewest = np.where(STEP_SECONDS[:, None] >= seven, order + 1, 0).max(axis=2)
     most = np.where(STEP_SECONDS[:, None] < seven, order, 7).min(axis=2)
     allowed = (np.minimum(fewest, most)[..., None] <= _MARKS_PASSED) & (most[..., None] >= _MARKS_PASSED)
@@ -74,6 +78,7 @@ def _noise(inputs: NDArray[np.int8]) -> Examples:
 
 
 def _delineated(samples: Samples, rate: float, marks: Times, *, averaged: bool = False) -> Iterator[Examples]:
+    """The examples of one marked lead: its marked beats, and its false detections as noise."""
     times, inputs = all_beat_inputs(samples, rate, averaged=averaged)
     index, distance = nearest(times, marks[:, R_PEAK])
     is_beat = (times > marks[index, QRS_ONSET] - 0.03) & (times < marks[index, QRS_OFFSET] + 0.03)
@@ -86,6 +91,7 @@ def _delineated(samples: Samples, rate: float, marks: Times, *, averaged: bool =
 
 
 def _cheaply_recorded(source: Source, samples: Samples, rate: float) -> Samples:
+    """The samples, now and then with the noise, the low rate or the passband of a cheap front-end."""
     augmenter, rng = source.augmenter, source.rng
     if rng.random() < 0.4:
         samples = augmenter.add_noise(samples, rate, snr=(15, 36) if rng.random() < 0.8 else (4, 15))
@@ -135,7 +141,7 @@ def rhythm_records(source: Source, database: str) -> list[tuple[Path, bool]]:
 
 
 def rhythm_examples(source: Source) -> Iterator[Examples]:
-    """Beats of which only the rows at the R peak count, since only their class is known."""
+    """Beats of which it is known only whether they have a P wave, so only the steps at the R peak count."""
     for database in DATABASES[1:]:
         for record, has_p in rhythm_records(source, database):
             for recording in islice(leads_of(record), 3):

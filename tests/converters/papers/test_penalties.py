@@ -6,8 +6,8 @@ import tensorflow as tf
 from ecg_edge_train import fitting
 from ecg_edge_train.examples import Examples
 from ecg_edge_train.job import Job
-from ecg_edge_train.papers.mimicry import Mimic
 from ecg_edge_train.papers.penalties import NormPenalty, Surrogate, TreePenalty, flattened
+from ecg_edge_train.papers.trees import MimickingTree
 from ecg_edge_train.recipes import bilstm_treg
 
 RECIPE = bilstm_treg.RECIPE
@@ -31,7 +31,7 @@ def build():
 
 
 def path_length(model):
-    return Mimic.of(model, BEATS).path_length
+    return MimickingTree.of(model, BEATS).path_length
 
 
 def fitted(folder, strength, **options):

@@ -66,7 +66,7 @@ def test_oversampling_comes_after_the_split(small_data):
     recipe = get_recipe("spectral-bilstm")
     every = windows.read_windows(small_data, recipe.spec(recipe.options), ("train", "validation"))
     classes = every.examples.targets.argmax(axis=1)
-    rows = every.one_each(every.side == "train", np.random.default_rng(0))
+    rows = every.one_per_record(every.side == "train", np.random.default_rng(0))
     drawn = oversampled(rows, classes[rows])
     assert len(set(every.record[rows])) == len(rows)
     assert np.bincount(classes[drawn]).tolist() == [np.sum(classes[rows] == 0)] * 2

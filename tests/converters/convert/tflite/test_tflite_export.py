@@ -7,10 +7,10 @@ from convert_networks import convert, import_keras, save
 from ecg_edge.errors import EcgEdgeError
 from ecg_edge.inference.tflite_runner import quantizer
 from ecg_edge_convert.c.array import c_source
+from ecg_edge_convert.tflite.compatibility import LEGACY_VERSIONS
 from ecg_edge_convert.tflite.flatbuffer import read_graph, write_graph
 from ecg_edge_convert.tflite.graph import EditableGraph, Op, Tensor
-from ecg_edge_convert.tflite.numbers import int8_weights
-from ecg_edge_convert.tflite.versions import LEGACY_VERSIONS
+from ecg_edge_convert.tflite.grids import int8_weights
 from legacy_runtime import legacy_outputs, run_legacy
 
 RECURRENT = ["rnn-15", "gru-250", "lstm-attention-500", "conv-stack-97"]

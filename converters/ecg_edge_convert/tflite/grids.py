@@ -1,4 +1,7 @@
-"""Integer forms of ranges, constants and weights, as TFLite's quantisation specification lays them down."""
+"""Integer forms of ranges, constants and weights, as TFLite's quantisation specification lays them down.
+
+A *grid* is the set of values that an integer tensor can hold: its type, scale and zero point.
+"""
 
 from typing import Any
 
@@ -10,7 +13,9 @@ HEADROOM = 3.0
 """A 16-bit tensor can afford room above the largest value that calibration saw."""
 _SMALLEST_RANGE = 1e-6
 _BIAS_LIMIT = 2**30
-_DAMPING = 0.01  # of the mean input power; keeps directions that calibration never saw from being exploited
+# This share of the mean input power is added in every direction, so that rounding errors are not pushed into
+# directions that calibration never saw.
+_DAMPING = 0.01
 
 
 def grid(low: float, high: float, dtype: Any) -> dict[str, Any]:
@@ -31,7 +36,7 @@ def grid_of(tensor: Tensor) -> dict[str, Any]:
 
 
 def unit_grid(kind: str, dtype: Any) -> dict[str, Any]:
-    """The fixed output of TANH, LOGISTIC and SOFTMAX."""
+    """The grid that TFLite fixes for the output of TANH, LOGISTIC and SOFTMAX."""
     if dtype is np.int16:
         return {"dtype": dtype, "scale": 1 / 32768, "zero_point": 0}
     scale, zero_point = (1 / 128, 0) if kind == "TANH" else (1 / 256, -128)
@@ -85,8 +90,8 @@ def integer_parameters(
     # A channel that normalisation has nearly switched off would otherwise overflow its bias.
     rounded = int8_weights(weights, axis, np.abs(bias) / source.scale / _BIAS_LIMIT, moments)
     # With no bias an int16 product takes a faster kernel, which is safe while its int32 sum cannot overflow.
-    reach = np.abs(np.asarray(rounded.data, np.int64)).sum(axis=-1).max() * 2**15
-    if op.kind == "FULLY_CONNECTED" and op.bias is None and source.dtype is np.int16 and reach < 2**31:
+    largest_sum = np.abs(np.asarray(rounded.data, np.int64)).sum(axis=-1).max() * 2**15
+    if op.kind == "FULLY_CONNECTED" and op.bias is None and source.dtype is np.int16 and largest_sum < 2**31:
         return [rounded, None]
     if channel_means is not None and len(channel_means) == weights.shape[-1]:
         others = tuple(i for i in range(weights.ndim) if i != axis)

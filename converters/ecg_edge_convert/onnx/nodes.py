@@ -1,5 +1,7 @@
-"""Recurrent layers as ONNX's fused LSTM, GRU and RNN nodes."""
+"""Adding nodes to an ONNX graph: the fused LSTM, GRU and RNN, and the order that ONNX requires."""
 
+from collections.abc import Iterator
+from graphlib import TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -54,3 +56,22 @@ def fused_nodes(loop: Loop, source: str, result: str) -> tuple[list[Any], list[A
         helper.make_node("Squeeze", [sequence, direction_axis], [result], f"{loop.name}/SqueezeDirection"),
     ]
     return nodes, [numpy_helper.from_array(values, name) for name, values in constants.items()]
+
+
+def _reads(node: Any) -> Iterator[str]:
+    """A node's inputs, and the outer tensors that its loop body or branches may use."""
+    yield from node.input
+    for attribute in node.attribute:
+        for inner in attribute.g.node:
+            yield from _reads(inner)
+
+
+def sort_nodes(graph: Any) -> None:
+    """Put every node after those whose outputs it reads."""
+    nodes = list(graph.node)
+    producers = {name: i for i, node in enumerate(nodes) for name in node.output if name}
+    needs = {
+        i: [producers[name] for name in _reads(node) if name in producers] for i, node in enumerate(nodes)
+    }
+    del graph.node[:]
+    graph.node.extend(nodes[i] for i in TopologicalSorter(needs).static_order())

@@ -1,8 +1,14 @@
-"""Operator versions: those that integer kernels carry, and what tflite-runtime 2.14 and TFLite Micro know."""
+"""What tflite-runtime 2.14 and TFLite Micro can run: operators, their versions, and stand-ins."""
+
+import copy
+import math
+from collections.abc import Iterator
 
 import numpy as np
+from ai_edge_litert import schema_py_generated as schema
 
-from ecg_edge_convert.tflite.graph import EditableGraph
+from ecg_edge_convert.tflite.graph import EditableGraph, Op, constant, options
+from ecg_edge_convert.tflite.grids import grid, integer_constant
 
 INTEGER_VERSIONS: dict[str, tuple[int | None, int | None]] = {
     "ABS": (2, 4),
@@ -54,7 +60,7 @@ INTEGER_VERSIONS: dict[str, tuple[int | None, int | None]] = {
 }
 """The version for int8 and for int16. An operator that is absent, or None, runs in float."""
 
-# Each is the highest version that tflite-runtime 2.14.0 accepted when asked; a test asks again.
+# The highest version of each operator that tflite-runtime 2.14.0 loads. A test checks them against it.
 _BY_VERSION = {
     1: "ADD_N ATAN2 BROADCAST_ARGS CEIL COMPLEX_ABS CONV_3D COS CUMSUM DYNAMIC_UPDATE_SLICE ELU "
     "EXPAND_DIMS FLOOR HARD_SWISH IF IMAG L2_POOL_2D LOG LOGICAL_AND LOGICAL_NOT LOGICAL_OR MATRIX_DIAG "
@@ -111,3 +117,43 @@ def beyond_legacy(graph: EditableGraph) -> list[str]:
     """The operators that tflite-runtime 2.14 would refuse."""
     newer = (op for op in graph.all_ops() if op.version > LEGACY_VERSIONS.get(op.kind, 0))
     return sorted({f"{op.kind} version {op.version}" for op in newer})
+
+
+def _portable_form(op: Op) -> Iterator[Op]:
+    """The operator itself, or others in its place if tflite-runtime 2.14 refuses it or gets it wrong."""
+    source, result = op.inputs[0], op.outputs[0]
+    if op.kind == "QUANTIZE" and (source.dtype, result.dtype) == (np.int8, np.int16):
+        # That runtime quantises to int16 from int32, but not from int8.
+        widened = source.like(name="", dtype=np.int32)
+        types = options("Cast", inDataType=schema.TensorType.INT8, outDataType=schema.TensorType.INT32)
+        yield Op("CAST", [source], [widened], types, version=3)
+        yield Op("QUANTIZE", [widened], [result])
+    elif op.kind == "FULLY_CONNECTED" and result.scale is not None and len(result.shape) > 2:
+        # With a scale for each channel, that runtime assumes a 2-D output and leaves the rest unwritten.
+        flat = result.like(name="", shape=(math.prod(result.shape[:-1]), result.shape[-1]))
+        settings = copy.copy(op.options)
+        settings.keepNumDims = False
+        target = [-1 if axis == result.batch_axis else size for axis, size in enumerate(result.shape)]
+        yield Op(op.kind, op.inputs, [flat], settings)
+        yield Op("RESHAPE", [flat, constant(target)], [result])
+    elif op.kind == "SUM" and result.dtype is np.int16:
+        # That runtime cannot rescale an int16 sum, so this takes the mean and multiplies it.
+        count = math.prod(source.shape) // math.prod(result.shape)
+        mean = result.like(name="", scale=result.scale / count)
+        yield Op("MEAN", op.inputs, [mean], op.options)
+        yield Op(
+            "MUL",
+            [mean, integer_constant(np.array(count), grid(0, count, np.int16))],
+            [result],
+            options("Mul"),
+        )
+    else:
+        yield op
+
+
+def make_portable(graph: EditableGraph) -> None:
+    """Replace, in place, every integer operator that tflite-runtime 2.14 cannot be trusted with."""
+    for op in graph.ops:
+        for subgraph in op.subgraphs:
+            make_portable(subgraph)
+    graph.ops = [new for op in graph.ops for new in _portable_form(op)]
