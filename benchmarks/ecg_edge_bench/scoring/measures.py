@@ -47,7 +47,12 @@ def _false_vf(group: str) -> list[CardFigure]:
     ]
 
 
+def _in_words(alarm_kind: str) -> str:
+    return alarm_kind.replace("_fib", " or fibrillation").replace("_", " ")
+
+
 def _raised(name: str, counts: str, hit: str, miss: str, target: str | None = None) -> CardFigure:
+    """How many of CinC 2015's alarms were raised: the count `hit`, out of `hit` and `miss` together."""
     return CardFigure(
         "screen", name, "cinc2015", f"{counts}.{hit}", target, (f"{counts}.{hit}", f"{counts}.{miss}")
     )
@@ -84,7 +89,7 @@ MEASURES = [
     *(CardFigure("rhythm", f"F1 of the detail `{name}`", "strips", f"details.{name}.f1") for name in DETAILS),
     CardFigure("screen", "CinC 2015 score", "cinc2015", "score", ">= 0.75"),
     *(
-        _raised(f"{truth} {kind.replace('_', ' ')} alarms raised", f"kinds.{kind}", hit, miss)
+        _raised(f"{truth} {_in_words(kind)} alarms raised", f"kinds.{kind}", hit, miss)
         for kind in ALARM_KINDS
         for truth, hit, miss in (("True", "tp", "fn"), ("False", "fp", "tn"))
     ),
