@@ -10,6 +10,7 @@
 #include <string.h>
 #include <time.h>
 
+#include "_kernel_choice.h"
 #include "core/ecg_engine.h"
 
 #define CAPSULE "ecg_edge.engine"
@@ -325,6 +326,7 @@ static bool configure(binding *self, PyObject *arguments) {
         !refuse(ecg_engine_init(&self->engine, &settings, &self->models)))
         return false;
 
+    self->engine.kernels = chosen_kernels();
     ecg_scanner *scanner = &self->engine.scanner;
     scanner->listener = (ecg_scanner_listener){take_fact, keeps_signal ? keep_signal : NULL, NULL,
                                                is_timed ? time_stage : NULL, self};

@@ -122,21 +122,8 @@ TARGET ECG_INLINE void convolve(const ecg_graph *graph, const ecg_step *step, co
     }
 }
 
-/* How many bytes the step reads from its input's start on, or 0 if it also reads before that. */
-static int32_t input_span(const ecg_graph *graph, const ecg_step *step) {
-    const int32_t *taps = ecg_graph_constant(graph, step->taps);
-    int32_t last_tap = 0;
-    if (step->input.row_stride < 0 || step->input.column_stride < 0) return 0;
-    for (int32_t tap = 0; tap < step->tap_count; tap++) {
-        if (taps[tap] < 0) return 0;
-        if (taps[tap] > last_tap) last_tap = taps[tap];
-    }
-    return (step->rows - 1) * step->input.row_stride + (step->columns - 1) * step->input.column_stride +
-           last_tap + step->groups * ECG_GROUP;
-}
-
 TARGET void ecg_run_step_vnni(const ecg_graph *graph, const ecg_step *step, int8_t *arena) {
-    int32_t span = step->kind == ECG_CONVOLVE && step->columns >= 6 ? input_span(graph, step) : 0;
+    int32_t span = step->kind == ECG_CONVOLVE && step->columns >= 6 ? ecg_input_span(graph, step) : 0;
     if (span == 0 || span > MAX_INPUT_BYTES) {
         ecg_run_step_avx2(graph, step, arena);
         return;

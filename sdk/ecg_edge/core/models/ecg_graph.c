@@ -42,7 +42,8 @@ static unsigned saved_registers(void) {
 static int has_all(unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; }
 #endif
 
-ecg_kernels ecg_fastest_kernels(void) {
+static ecg_kernels choose_kernels(bool allows_avx512) {
+    (void)allows_avx512;
 #if defined(ECG_KERNELS_AVX2)
     const unsigned xgetbv_and_avx = 3u << 27, avx2 = 1u << 5, saves_ymm = 0x06;
     unsigned basic[4], extended[4];
@@ -51,7 +52,7 @@ ecg_kernels ecg_fastest_kernels(void) {
         cpuid(7, extended);
 #if defined(ECG_KERNELS_VNNI)
         const unsigned avx512_f_bw_vl = 1u << 16 | 1u << 30 | 1u << 31, vnni = 1u << 11, saves_zmm = 0xE6;
-        if (has_all(extended[EBX], avx2 | avx512_f_bw_vl) && has_all(extended[ECX], vnni) &&
+        if (allows_avx512 && has_all(extended[EBX], avx2 | avx512_f_bw_vl) && has_all(extended[ECX], vnni) &&
             has_all(saved_registers(), saves_zmm))
             return (ecg_kernels){"AVX-512 VNNI", ecg_run_step_vnni};
 #endif
@@ -61,6 +62,9 @@ ecg_kernels ecg_fastest_kernels(void) {
 #endif
     return (ecg_kernels){ECG_LANES_NAME, run_step};
 }
+
+ecg_kernels ecg_fastest_kernels(void) { return choose_kernels(true); }
+ecg_kernels ecg_kernels_without_avx512(void) { return choose_kernels(false); }
 
 void ecg_graph_run(const ecg_graph *graph, int8_t *arena, ecg_kernels kernels) {
     const ecg_step *steps = ecg_graph_steps(graph);

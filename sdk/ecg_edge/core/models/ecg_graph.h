@@ -92,6 +92,9 @@ const char *ecg_graph_check(const ecg_graph *graph, size_t size);
 /* On x86-64 this asks the processor, which is slow in a virtual machine, so keep the answer. */
 ecg_kernels ecg_fastest_kernels(void);
 
+/* The same, as if the processor had no AVX-512, to measure what the commoner processors would do. */
+ecg_kernels ecg_kernels_without_avx512(void);
+
 /* The graph must have passed ecg_graph_check. */
 void ecg_graph_run(const ecg_graph *graph, int8_t *arena, ecg_kernels kernels);
 

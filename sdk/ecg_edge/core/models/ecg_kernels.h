@@ -54,8 +54,8 @@ ECG_TARGET ECG_INLINE void softmax(const row *r, const int8_t *input, int8_t *ou
     const uint32_t *exponentials = (const void *)r->table;
     int8_t largest = INT8_MIN;
     uint32_t sum = 0;
-    for (int32_t channel = 0; channel < r->step.channels; channel++)
-        if (input[channel] > largest) largest = input[channel];
+    for (int32_t channel = 0; channel < r->step.channels && largest < INT8_MAX; channel++)
+        largest = input[channel] > largest ? input[channel] : largest;
     for (int32_t channel = 0; channel < r->step.channels; channel++)
         sum += exponentials[largest - input[channel]];
     if (sum == 0) sum = 1;
@@ -152,11 +152,18 @@ ECG_TARGET ECG_INLINE void run_position(const row *r, const int8_t *input, int8_
     }
 }
 
+ECG_TARGET ECG_INLINE row first_row(const ecg_graph *graph, const ecg_step *step, int8_t *arena) {
+    return (row){.step = *step,
+                 .input = arena + step->input.start,
+                 .second = arena + step->second.start,
+                 .output = arena + step->output.start,
+                 .table = ecg_graph_constant(graph, step->table),
+                 .taps = ecg_graph_constant(graph, step->taps),
+                 .scales = ecg_graph_constant(graph, step->scales)};
+}
+
 ECG_TARGET static void run_step(const ecg_graph *graph, const ecg_step *step, int8_t *arena) {
-    row r = {.step = *step,
-             .table = ecg_graph_constant(graph, step->table),
-             .taps = ecg_graph_constant(graph, step->taps),
-             .scales = ecg_graph_constant(graph, step->scales)};
+    row r = first_row(graph, step, arena);
     for (int32_t index = 0; index < step->rows; index++) {
         r.input = arena + step->input.start + index * step->input.row_stride;
         r.second = arena + step->second.start + index * step->second.row_stride;

@@ -80,7 +80,72 @@ ECG_TARGET ECG_INLINE void lanes_dot(lanes *sums, int count, const int8_t *input
 
 #include "ecg_kernels.h"
 
+/* A convolution at one position, as a dense layer is. `count` blocks share each group of inputs. */
+ECG_TARGET ECG_INLINE void dense_blocks(const row *r, int32_t channel, int count) {
+    const ptrdiff_t depth = r->step.groups * ECG_GROUP, block_size = depth * ECG_LANES;
+    const int8_t *input = r->input + r->taps[0], *weights = r->table + channel * depth;
+    lanes sums[4];
+    ECG_UNROLL
+    for (int i = 0; i < count; i++) sums[i] = lanes_zero();
+    for (ptrdiff_t k = 0; k < depth; k += ECG_GROUP) {
+        ECG_UNROLL
+        for (int i = 0; i < count; i++)
+            lanes_dot(sums + i, 1, input + k, 0, weights + i * block_size + k * ECG_LANES, ECG_GROUP);
+    }
+    ECG_UNROLL
+    for (int i = 0; i < count; i++, channel += ECG_LANES) {
+        scaler scale = scaler_load(r->scales + channel / ECG_LANES, r->step.rounds_twice);
+        write_block(r, 0, channel, lanes_scale(sums[i], &scale));
+    }
+}
+
+ECG_TARGET static void dense(const ecg_graph *graph, const ecg_step *step, int8_t *arena) {
+    row r = first_row(graph, step, arena);
+    int32_t channel = 0;
+    for (; step->channels - channel > 3 * ECG_LANES; channel += 4 * ECG_LANES) dense_blocks(&r, channel, 4);
+    for (; step->channels - channel > ECG_LANES; channel += 2 * ECG_LANES) dense_blocks(&r, channel, 2);
+    if (channel < step->channels) dense_blocks(&r, channel, 1);
+}
+
+/* VPSHUFB looks up 16 entries, and gives zero for an index whose top bit is set. For each sixteenth of the
+ * table in turn, a saturating addition sets that bit in all inputs that lie elsewhere. */
+ECG_TARGET static void look_up_32(const int8_t *table, const int8_t *input, int8_t *output) {
+    lanes indices = _mm256_xor_si256(_mm256_loadu_si256((const void *)input), _mm256_set1_epi8(INT8_MIN));
+    lanes found = lanes_zero();
+    for (int first = 0; first < 256; first += 16) {
+        lanes entries = _mm256_broadcastsi128_si256(_mm_loadu_si128((const void *)(table + first)));
+        lanes within = _mm256_adds_epu8(indices, _mm256_set1_epi8(0x70));
+        found = _mm256_or_si256(found, _mm256_shuffle_epi8(entries, within));
+        indices = _mm256_sub_epi8(indices, _mm256_set1_epi8(16));
+    }
+    _mm256_storeu_si256((void *)output, found);
+}
+
+/* Most steps of a small network have a single position. These kinds then need no loops over positions. */
+ECG_TARGET static bool run_single_position(const ecg_graph *graph, const ecg_step *step, int8_t *arena) {
+    const int8_t *input = arena + step->input.start;
+    int8_t *output = arena + step->output.start;
+    const int32_t channels = step->channels;
+    if (step->kind == ECG_FILL) {
+        memset(output, step->zero_point, (size_t)channels);
+    } else if (step->kind == ECG_COPY) {
+        memmove(output, input, (size_t)channels);
+    } else if (step->kind == ECG_CONVOLVE && step->tap_count == 1) {
+        dense(graph, step, arena);
+    } else if (step->kind == ECG_LOOKUP && channels >= 32) {
+        for (int32_t next = 0; next < channels; next += 32) {
+            int32_t first = next < channels - 32 ? next : channels - 32;
+            look_up_32(ecg_graph_constant(graph, step->table), input + first, output + first);
+        }
+    } else {
+        return false;
+    }
+    return true;
+}
+
 void ecg_run_step_avx2(const ecg_graph *graph, const ecg_step *step, int8_t *arena) {
+    if (step->rows == 1 && step->columns == 1 && run_single_position(graph, step, arena)) return;
+    if (step->kind == ECG_CONVOLVE && ecg_convolve_avx2(graph, step, arena)) return;
     run_step(graph, step, arena);
 }
 #endif

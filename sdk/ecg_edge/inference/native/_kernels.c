@@ -4,8 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "../../_kernel_choice.h"
 #include "../../core/ecg_fixed.h"
-#include "../../core/models/ecg_graph.h"
 
 #define CAPSULE "ecg_edge.graph"
 
@@ -23,7 +23,7 @@ static PyObject *load(PyObject *Py_UNUSED(module), PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "y#", &bytes, &size)) return NULL;
     loaded_graph *loaded = malloc(sizeof *loaded + (size_t)size);
     if (!loaded) return PyErr_NoMemory();
-    loaded->kernels = ecg_fastest_kernels();
+    loaded->kernels = chosen_kernels();
     memcpy(loaded->words, bytes, (size_t)size);
     const char *fault = ecg_graph_check((const ecg_graph *)loaded->words, (size_t)size);
     PyObject *capsule =
@@ -109,7 +109,7 @@ static PyObject *run(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 static PyObject *instruction_set(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(arguments)) {
-    ecg_kernels kernels = ecg_fastest_kernels();
+    ecg_kernels kernels = chosen_kernels();
     return PyUnicode_FromString(kernels.name);
 }
 
