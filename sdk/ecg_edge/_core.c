@@ -203,9 +203,10 @@ static PyObject *db6(PyObject *Py_UNUSED(module), PyObject *arguments) {
     PyObject *result = pairs < 0 || pairs % 8 || pairs > INT_MAX / 2
                            ? PyErr_Format(PyExc_ValueError, "give the history and a multiple of 8 pairs")
                            : PyBytes_FromStringAndSize(NULL, 2 * pairs * (Py_ssize_t)sizeof(int32_t));
+    const int32_t *history = input.buf;
     if (result)
-        (inverse ? ecg_db6_synthesise : ecg_db6_analyse)(input.buf, (int32_t *)PyBytes_AsString(result),
-                                                         (int)pairs);
+        (inverse ? ecg_db6_synthesise : ecg_db6_analyse)(history, history + ECG_DB6_HISTORY,
+                                                         (int32_t *)PyBytes_AsString(result), (int)pairs);
     PyBuffer_Release(&input);
     return result;
 }

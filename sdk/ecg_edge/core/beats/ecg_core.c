@@ -23,7 +23,9 @@ static void output_samples(ecg_core *core, ecg_output *output) {
 
 ECG_VECTORISED
 static void process_block(ecg_core *core, ecg_output *output) {
-    for (int i = 0; i < ECG_BLOCK; i++) core->block[i] -= core->origin;
+    const int32_t origin = core->origin;
+    for (int i = 0; i < ECG_BLOCK; i++)
+        core->block[i] = ecg_saturate(core->block[i], ECG_SAMPLE_MAX) - origin;
     ecg_hum_reject(&core->hum, core->block);
     ecg_denoise(&core->denoiser, core->block);
     core->qrs.hum = core->hum.level;
@@ -40,9 +42,14 @@ static void process_block(ecg_core *core, ecg_output *output) {
 }
 
 static size_t fill_block(ecg_core *core, const int32_t *samples, size_t count, ecg_output *output) {
-    size_t used;
-    core->filled += ecg_resample(&core->resampler, samples, count, &used, core->block + core->filled,
-                                 ECG_BLOCK - core->filled);
+    size_t room = ECG_BLOCK - core->filled, used = count < room ? count : room;
+    if (core->resampler.inputs == core->resampler.outputs) {
+        memcpy(core->block + core->filled, samples, used * sizeof *samples);
+        core->filled += used;
+    } else {
+        core->filled +=
+            ecg_resample(&core->resampler, samples, count, &used, core->block + core->filled, room);
+    }
     if (core->filled == ECG_BLOCK) process_block(core, output);
     return used;
 }

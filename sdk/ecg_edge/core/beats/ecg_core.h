@@ -12,7 +12,7 @@
  * Timing: output sample n and a beat's tick n are both n / 360 s after the first input sample. Samples
  *         appear ECG_CORE_DELAY ticks late, plus the wait for a block; see ecg_qrs.h for beats.
  *         The output does not depend on how the input is divided between calls.
- * State:  about 11 KB, and 0.9 KB for an ecg_output.
+ * State:  about 8 KB, and 0.9 KB for an ecg_output.
  */
 #ifndef ECG_CORE_H
 #define ECG_CORE_H
@@ -20,8 +20,8 @@
 #include "../signal/ecg_baseline.h"
 #include "../signal/ecg_denoise.h"
 #include "../signal/ecg_hum.h"
-#include "ecg_qrs.h"
 #include "../signal/ecg_resample.h"
+#include "ecg_qrs.h"
 #include "ecg_segment.h"
 
 #define ECG_CORE_DELAY (ECG_DENOISE_DELAY + ECG_BASELINE_DELAY)

@@ -8,19 +8,24 @@
 #define REACH 18     /* steps: the refractory period, 200 ms */
 #define VALLEY_REACH 22
 
-static inline void extend(ecg_envelope *state, const int32_t *block) {
-    int32_t signal[ECG_STEP + ECG_BLOCK];
-    memcpy(signal, state->tail, sizeof state->tail);
-    memcpy(signal + ECG_STEP, block, ECG_BLOCK * sizeof *block);
-    memcpy(state->tail, block + ECG_BLOCK - ECG_STEP, sizeof state->tail);
+static inline void extend(ecg_envelope *restrict state, const int32_t *restrict block) {
     memmove(state->slow, state->slow + ECG_STEPS, KEPT * sizeof *block);
     memmove(state->envelope, state->envelope + ECG_STEPS, KEPT * sizeof *block);
     memcpy(state->activity, state->activity + ECG_STEPS, 16 * sizeof *block);
 
+    /* A step is a triangular mean of seven ticks: the rising side comes from the four ticks before its own.
+     */
+    int32_t rising[1 + ECG_STEPS], falling[ECG_STEPS];
+    rising[0] = state->rising;
+    ECG_KEEP_LOOP
     for (int k = 0; k < ECG_STEPS; k++) {
-        const int32_t *x = signal + ECG_STEP * k + ECG_STEP;
-        state->slow[KEPT + k] = (x[-3] + x[3] + 2 * (x[-2] + x[2]) + 3 * (x[-1] + x[1]) + 4 * x[0]) >> 4;
+        const int32_t *x = block + ECG_STEP * k;
+        rising[k + 1] = x[1] + 2 * x[2] + 3 * x[3];
+        falling[k] = 4 * (x[0] + x[1] + x[2] + x[3]) - rising[k + 1];
     }
+    state->rising = rising[ECG_STEPS];
+    ECG_KEEP_LOOP
+    for (int k = 0; k < ECG_STEPS; k++) state->slow[KEPT + k] = (rising[k] + falling[k]) >> 4;
     for (int k = 0; k < ECG_STEPS; k++) {
         const int32_t *x = state->slow + KEPT + k - BAND_LAG;
         /* Odd and even filters together answer to a slope and to a peak, so a complex gives one hump.
@@ -37,15 +42,28 @@ static inline void extend(ecg_envelope *state, const int32_t *block) {
     }
 }
 
+/* Both take 8 values or more. The last eight go back over some, so that all make whole vectors. */
 static inline int32_t highest(const int32_t *values, int count) {
     int32_t result = 0;
-    for (int i = 0; i < count; i++) result = ecg_max(result, values[i]);
+    ECG_KEEP_LOOP
+    for (int i = 0; i < 8; i++) {
+        int32_t best = values[count - 8 + i];
+        ECG_UNROLL_LOOP
+        for (int first = 0; first < count - 8; first += 8) best = ecg_max(best, values[first + i]);
+        result = ecg_max(result, best);
+    }
     return result;
 }
 
 static inline int32_t lowest(const int32_t *values, int count) {
     int32_t result = INT32_MAX;
-    for (int i = 0; i < count; i++) result = ecg_min(result, values[i]);
+    ECG_KEEP_LOOP
+    for (int i = 0; i < 8; i++) {
+        int32_t best = values[count - 8 + i];
+        ECG_UNROLL_LOOP
+        for (int first = 0; first < count - 8; first += 8) best = ecg_min(best, values[first + i]);
+        result = ecg_min(result, best);
+    }
     return result;
 }
 
@@ -69,16 +87,13 @@ ECG_VECTORISED
 bool ecg_envelope_peak(ecg_envelope *state, const int32_t block[ECG_BLOCK], ecg_peak *peak) {
     extend(state, block);
     const int32_t *envelope = state->envelope + KEPT - ECG_PEAK_AHEAD;
-    int32_t rivals[ECG_STEPS] = {0};
-    for (int distance = 1; distance <= REACH; distance++) {
-        for (int k = 0; k < ECG_STEPS; k++) { /* of equal heights the first wins */
-            rivals[k] = ecg_max(rivals[k], ecg_max(envelope[k - distance] + 1, envelope[k + distance]));
-        }
-    }
-    int at = -1;
-    for (int k = 0; k < ECG_STEPS; k++) at = ecg_max(at, envelope[k] >= rivals[k] ? k : -1);
     state->ticks += ECG_BLOCK;
-    if (at < 0) return false;
+    /* A block is shorter than the reach, so only its highest step can be a peak. Of equals the first wins. */
+    int32_t height = highest(envelope, ECG_STEPS), at = ECG_STEPS;
+    ECG_KEEP_LOOP
+    for (int k = 0; k < ECG_STEPS; k++) at = ecg_min(at, k + ECG_STEPS * (envelope[k] != height));
+    if (ecg_max(highest(envelope + at - REACH, REACH) + 1, highest(envelope + at + 1, REACH)) > height)
+        return false;
 
     int step = at - ECG_PEAK_AHEAD - BAND_LAG - SMOOTH_LAG;
     const int32_t *slow = state->slow + KEPT + step;
@@ -88,7 +103,7 @@ bool ecg_envelope_peak(ecg_envelope *state, const int32_t block[ECG_BLOCK], ecg_
     for (int i = -4; i < 4; i++) slope = ecg_max(slope, ecg_abs(slow[i + 1] - slow[i]));
     *peak = (ecg_peak){
         .tick = state->ticks - ECG_BLOCK + ECG_STEP * step,
-        .height = envelope[at],
+        .height = height,
         .slope = slope,
         .valley = ecg_max(left, right),
         .floor = ecg_min(left, right),

@@ -17,9 +17,8 @@
 #define ECG_PEAK_AHEAD 30 /* steps seen past a peak: 333 ms, more than a long PR interval */
 #define ECG_ENVELOPE_KEPT 56
 #define ECG_SHAPE 20 /* steps around a peak: 222 ms, a wide QRS complex */
-#define ECG_PEAK_LAG                                                                      \
-    (ECG_STEP * ECG_PEAK_AHEAD + 40) /* ticks after which a peak has surely been reported \
-                                      */
+/* Ticks after which a peak has surely been reported. */
+#define ECG_PEAK_LAG (ECG_STEP * ECG_PEAK_AHEAD + 40)
 
 typedef struct {
     int64_t tick; /* of the middle of the complex, counted in the input */
@@ -30,13 +29,17 @@ typedef struct {
     int32_t following; /* highest point after the peak's reach, up to ECG_PEAK_AHEAD */
     int32_t frequency; /* mean square of the bends over that of the slopes, Q8: 256 at 15 Hz, 60 at 7 Hz */
     int8_t shape[ECG_SHAPE]; /* the slope at each step, scaled to the steepest */
-    int8_t likeness;         /* these two are left to the detector: see ecg_qrs.c */
+
+    /* The detector fills in the rest. */
+    int8_t likeness; /* to the patient's own QRS complex, in per cent */
     bool is_faint;
+    uint8_t top_at, bottom_at; /* where the signal around the peak is highest and lowest */
+    int16_t lead;              /* by how much the upward deflection is the larger, Q8 */
 } ecg_peak;
 
 typedef struct {
-    int64_t ticks; /* taken so far */
-    int32_t tail[ECG_STEP];
+    int64_t ticks;  /* taken so far */
+    int32_t rising; /* the last four ticks, weighted for the next step */
     int32_t slow[ECG_ENVELOPE_KEPT + ECG_STEPS], envelope[ECG_ENVELOPE_KEPT + ECG_STEPS];
     int32_t activity[16 + ECG_STEPS];
 } ecg_envelope;

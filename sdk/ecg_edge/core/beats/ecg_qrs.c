@@ -2,17 +2,20 @@
 
 #include <string.h>
 
+#include "../ecg_math.h"
+
 #define MS(milliseconds) ((milliseconds)*ECG_RATE / 1000)
 
-#define REFRACTORY MS(200)                    /* physiology: the ventricles cannot fire again sooner */
-#define LEARNING MS(2000)                     /* holds a beat at 30 a minute */
-#define OLDEST (ECG_QRS_RING - 2 * ECG_BLOCK) /* age up to which a peak's samples are still in the ring */
-#define LOST MS(10000)        /* without a beat, after which the patient's QRS is no longer trusted */
-#define LATEST_T_WAVE MS(500) /* physiology: from the R peak, with a long QT at a slow rate */
+#define REFRACTORY MS(200)      /* physiology: the ventricles cannot fire again sooner */
+#define LEARNING MS(2000)       /* holds a beat at 30 a minute */
+#define OLDEST (14 * ECG_BLOCK) /* 2.5 s: the age up to which a peak may still become a beat */
+#define LOST MS(10000)          /* without a beat, after which the patient's QRS is no longer trusted */
+#define LATEST_T_WAVE MS(500)   /* physiology: from the R peak, with a long QT at a slow rate */
 #define FIRST_INTERVAL MS(800)
-#define TRUSTED 4 /* beats */
-#define SHIFTS 2  /* steps by which the envelope may misplace a complex */
-#define ALIKE 80  /* a likeness, so a correlation of 0.9 */
+#define TRUSTED 4       /* beats */
+#define SHIFTS 2        /* steps by which the envelope may misplace a complex */
+#define PADDED_SHAPE 24 /* whole vectors */
+#define ALIKE 80        /* a likeness, so a correlation of 0.9 */
 /* The patient's QRS is forgotten after a silence of this long for each beat that taught it, 10 minutes at
  * most. So a few artifacts, learnt while the electrodes went on, cannot hide a heart for long. */
 #define MEMORY_PER_BEAT MS(4000)
@@ -63,13 +66,15 @@ typedef struct {
 static likeness compare(const int8_t *first, const int8_t *second) {
     likeness best = {0, 0};
     int32_t product = 0, first_power = 1, second_power = 1;
-    for (int i = 0; i < ECG_SHAPE; i++) {
-        first_power += first[i] * first[i];
-        second_power += second[i] * second[i];
-    }
+    int16_t one[PADDED_SHAPE] = {0}, other[PADDED_SHAPE] = {0};
+    for (int i = 0; i < ECG_SHAPE; i++) one[i] = first[i], other[i] = second[i];
+    ECG_KEEP_LOOP
+    for (int i = 0; i < PADDED_SHAPE; i++)
+        first_power += one[i] * one[i], second_power += other[i] * other[i];
     for (int shift = -SHIFTS; shift <= SHIFTS; shift++) {
         int32_t sum = 0;
-        for (int i = SHIFTS; i < ECG_SHAPE - SHIFTS; i++) sum += first[i] * second[i + shift];
+        ECG_KEEP_LOOP
+        for (int i = SHIFTS; i < ECG_SHAPE - SHIFTS; i++) sum += one[i] * other[i + shift];
         if (sum > product) {
             product = sum;
             best.shift = shift;
@@ -81,6 +86,7 @@ static likeness compare(const int8_t *first, const int8_t *second) {
 
 /* A clear beat teaches if it is like the patient's own, or like the last one, which is how a new shape gets
  * in. */
+ECG_VECTORISED
 static void learn_own_qrs(ecg_qrs *state, const ecg_peak *peak) {
     ecg_own_qrs *own = &state->own;
     if (peak->height < percent(peak->floor, 500)) return;
@@ -95,8 +101,11 @@ static void learn_own_qrs(ecg_qrs *state, const ecg_peak *peak) {
     int shift = compare(own->shape, peak->shape).shift;
     own->height += (peak->height - own->height) / (peak->height < own->height / 4 ? 2 : weight);
     own->frequency += (peak->frequency - own->frequency) / weight;
+    int8_t shape[ECG_SHAPE];
+    memcpy(shape + SHIFTS, peak->shape + SHIFTS + shift, ECG_SHAPE - 2 * SHIFTS);
+    ECG_KEEP_LOOP
     for (int i = SHIFTS; i < ECG_SHAPE - SHIFTS; i++) {
-        own->sums[i] = (int16_t)(own->sums[i] + (16 * peak->shape[i + shift] - own->sums[i]) / weight);
+        own->sums[i] = (int16_t)(own->sums[i] + ecg_quotient(16 * shape[i] - own->sums[i], weight));
         own->shape[i] = (int8_t)(own->sums[i] / 16);
     }
 }
@@ -123,32 +132,38 @@ static bool is_faint(const ecg_qrs *state, const ecg_peak *peak) {
     return true;
 }
 
+/* Finds the largest deflection to each side around a new peak, while its signal is still kept. */
+static inline void find_deflections(const ecg_qrs *state, ecg_peak *peak) {
+    enum { SPAN = 2 * MARK_REACH + 1, PADDED = (SPAN + 7) / 8 * 8 };
+    const int32_t *signal = state->signal + ECG_QRS_KEPT - (state->envelope.ticks - peak->tick) - MARK_REACH;
+    int32_t top = INT32_MIN, bottom = INT32_MAX, top_at = SPAN, bottom_at = SPAN;
+    for (int i = 0; i < SPAN; i++) top = ecg_max(top, signal[i]), bottom = ecg_min(bottom, signal[i]);
+    for (int i = 0; i < PADDED; i++) {
+        top_at = ecg_min(top_at, i + PADDED * (signal[i] != top));
+        bottom_at = ecg_min(bottom_at, i + PADDED * (signal[i] != bottom));
+    }
+    int32_t base = (2 * signal[-MS(20)] + signal[0] + signal[SPAN - 1 + MS(20)]) / 4;
+    int32_t lead = (int32_t)(((int64_t)top + bottom - 2 * base) * 256 / (top - bottom + 1));
+    peak->top_at = (uint8_t)top_at, peak->bottom_at = (uint8_t)bottom_at;
+    peak->lead = (int16_t)ecg_saturate(lead, 256);
+}
+
+ECG_VECTORISED
+static void describe_peak(const ecg_qrs *state, ecg_peak *peak) {
+    peak->likeness = (int8_t)compare(state->own.shape, peak->shape).percent;
+    find_deflections(state, peak);
+}
+
 /* The R peak is the largest deflection. Where both directions are of a size the patient's usual one
  * is kept, or marks would jump between R and S. */
-static int64_t mark(ecg_qrs *state, int64_t centre) {
-    const int32_t *ring = state->ring;
-    const uint32_t mask = ECG_QRS_RING - 1, start = (uint32_t)(centre - MARK_REACH);
-    int32_t top = INT32_MIN, bottom = INT32_MAX;
-    uint32_t top_at = 0, bottom_at = 0;
-    for (uint32_t i = 0; i <= 2 * MARK_REACH; i++) {
-        int32_t sample = ring[(start + i) & mask];
-        top_at = sample > top ? i : top_at;
-        top = ecg_max(top, sample);
-        bottom_at = sample < bottom ? i : bottom_at;
-        bottom = ecg_min(bottom, sample);
-    }
-    int32_t base = (2 * ring[(start - MS(20)) & mask] + ring[start & mask] +
-                    ring[(start + 2 * MARK_REACH + MS(20)) & mask]) /
-                   4;
-    int32_t lead =
-        ecg_saturate((int32_t)(((int64_t)top + bottom - 2 * base) * 256 / (top - bottom + 1)), 256);
-
+static int64_t mark(ecg_qrs *state, const ecg_peak *peak) {
+    const int32_t lead = peak->lead, top_at = peak->top_at, bottom_at = peak->bottom_at;
     if (state->direction == 0) { /* R comes before S, so an even contest goes to the earlier */
         state->direction = (ecg_abs(lead) > 64 ? lead > 0 : top_at < bottom_at) ? 1 : -1;
     }
     state->polarity += (lead - state->polarity) / 16;
     if (state->polarity * state->direction < -64) state->direction = -state->direction;
-    return centre - MARK_REACH + (lead + 112 * state->direction > 0 ? top_at : bottom_at);
+    return peak->tick - MARK_REACH + (lead + 112 * state->direction > 0 ? top_at : bottom_at);
 }
 
 /* Where the last beat's T wave falls, and far blunter than that beat, however tall. So is a very early
@@ -160,7 +175,7 @@ static bool has_t_wave_form(const ecg_qrs *state, const ecg_peak *peak) {
 }
 
 static void accept(ecg_qrs *state, const ecg_peak *peak, found_beats *found) {
-    int64_t tick = mark(state, peak->tick);
+    int64_t tick = mark(state, peak);
     if (state->last.height > 0) {
         remember(&state->intervals, ecg_min(since_last(state, peak->tick), LEARNING));
     }
@@ -317,7 +332,8 @@ static bool stands_out(const ecg_qrs *state, const ecg_peak *peak) {
 int ecg_qrs_detect(ecg_qrs *state, const int32_t block[ECG_BLOCK], ecg_beat beats[ECG_QRS_MAX_BEATS]) {
     found_beats found = {beats, 0};
     ecg_peak peak;
-    memcpy(state->ring + state->envelope.ticks % ECG_QRS_RING, block, ECG_BLOCK * sizeof *block);
+    memmove(state->signal, state->signal + ECG_BLOCK, (ECG_QRS_KEPT - ECG_BLOCK) * sizeof *block);
+    memcpy(state->signal + ECG_QRS_KEPT - ECG_BLOCK, block, ECG_BLOCK * sizeof *block);
     bool has_peak = ecg_envelope_peak(&state->envelope, block, &peak);
 
     while (state->waiting_count > 0 && state->envelope.ticks - state->waiting[0].tick > OLDEST) {
@@ -325,7 +341,7 @@ int ecg_qrs_detect(ecg_qrs *state, const int32_t block[ECG_BLOCK], ecg_beat beat
     }
     if (has_peak && stands_out(state, &peak)) {
         if (peak.tick - state->last.tick > state->own.beats * MEMORY_PER_BEAT) state->own.beats = 0;
-        peak.likeness = (int8_t)compare(state->own.shape, peak.shape).percent;
+        describe_peak(state, &peak);
         peak.is_faint = is_faint(state, &peak);
         search_back(state, peak.tick, &found);
         consider(state, &peak, &found);

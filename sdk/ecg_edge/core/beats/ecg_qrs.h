@@ -10,14 +10,14 @@
  * Format: within ECG_STAGE_MAX in. Ticks are 64-bit and count the input from 0.
  * Delay:  a beat is reported 0.43 to 0.61 s after its R peak; one found by search-back or while learning
  *         within 2.7 s. Beats come in order. The work for a block is bounded by ECG_QRS_WAITING^2 tests.
- * State:  6 KB, all zero at the start.
+ * State:  3 KB, all zero at the start.
  */
 #ifndef ECG_QRS_H
 #define ECG_QRS_H
 
 #include "ecg_envelope.h"
 
-#define ECG_QRS_RING 1024
+#define ECG_QRS_KEPT 256 /* ticks: enough to reach past the oldest peak that a block can report */
 #define ECG_QRS_WAITING 16
 #define ECG_QRS_RECENT 8
 #define ECG_QRS_MAX_BEATS (ECG_QRS_WAITING + 1)
@@ -43,7 +43,7 @@ typedef struct {
 
 typedef struct {
     ecg_envelope envelope;
-    int32_t ring[ECG_QRS_RING];
+    int32_t signal[ECG_QRS_KEPT];      /* the latest, oldest first */
     ecg_peak waiting[ECG_QRS_WAITING]; /* passed over since the last beat, oldest first */
     ecg_peak last;                     /* the last beat's peak; its height is 0 before the first */
     ecg_own_qrs own;

@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "../ecg_math.h"
+
 #define LENGTH ECG_SEGMENT_LENGTH
 #define UNIT 1024      /* a QRS height */
 #define LIMIT 3        /* QRS heights; keeps every sum of products within 31 bits */
@@ -16,15 +18,10 @@
 #define T_START (ECG_SEGMENT_PEAK + 16)
 #define SPAN 24
 
-static inline int32_t square_root(int32_t value) {
-    int32_t root = 0;
-    for (int32_t bit = 1 << 14; bit > 0; bit >>= 1) root += (root + bit) * (root + bit) <= value ? bit : 0;
-    return root;
-}
-
 /* Covariance over SPAN samples, times SPAN. */
 static inline int32_t covariance(const int16_t *a, const int16_t *b) {
     int32_t products = 0, sum_a = 0, sum_b = 0;
+    ECG_KEEP_LOOP
     for (int i = 0; i < SPAN; i++) {
         products += a[i] * b[i];
         sum_a += a[i];
@@ -33,7 +30,7 @@ static inline int32_t covariance(const int16_t *a, const int16_t *b) {
     return products - (int32_t)((int64_t)sum_a * sum_b / SPAN);
 }
 
-static inline int32_t spread(const int16_t *a) { return square_root(covariance(a, a)) + 1; }
+static inline int32_t spread(const int16_t *a) { return (int32_t)ecg_root((uint64_t)covariance(a, a)) + 1; }
 
 static inline int32_t likeness(const int16_t *a, int32_t spread_a, const int16_t *b, int32_t spread_b) {
     return (int32_t)((int64_t)covariance(a, b) * 256 / (spread_a * spread_b));
@@ -118,10 +115,17 @@ static inline const ecg_template *dominant_template(const ecg_segmenter *state, 
     return dominant;
 }
 
-static inline int8_t compand(int32_t x) {
-    int32_t small = ecg_saturate(x, UNIT / 16), medium = ecg_saturate(x, UNIT / 4),
-            large = ecg_saturate(x, UNIT);
-    return (int8_t)((40 * small + 20 * medium + 9 * large + 3 * ecg_saturate(x, 2 * UNIT - 64)) / 192);
+static inline int16_t within(int16_t x, int16_t limit) {
+    int16_t low = (int16_t)-limit, capped = x < limit ? x : limit;
+    return capped > low ? capped : low;
+}
+
+/* A curve of four straight pieces. It all fits 16 bits, of which a vector holds twice as many. */
+static inline int8_t compand(int32_t value) {
+    int16_t x = (int16_t)value;
+    int16_t sum = (int16_t)(40 * within(x, UNIT / 16) + 20 * within(x, UNIT / 4) + 9 * within(x, UNIT) +
+                            3 * within(x, 2 * UNIT - 64));
+    return (int8_t)(sum / 192);
 }
 
 ECG_VECTORISED
@@ -140,7 +144,7 @@ void ecg_segment_beat(ecg_segmenter *state, const int32_t *peak, int32_t timing,
     const ecg_template *dominant = dominant_template(state, own);
     const int16_t *normal = dominant->shape;
 
-    int32_t sign = normal[ECG_SEGMENT_PEAK] < 0 ? -1 : 1;
+    const int16_t sign = normal[ECG_SEGMENT_PEAK] < 0 ? -1 : 1;
     for (int i = 0; i < LENGTH; i++) difference[i] = (int16_t)(shape[i] - normal[i]);
     for (int i = 0; i < LENGTH; i++) {
         segment->windows[i][ECG_BEAT] = compand(sign * shape[i]);

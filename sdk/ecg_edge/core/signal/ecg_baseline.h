@@ -19,7 +19,8 @@
 
 typedef struct {
     int32_t delayed[ECG_BASELINE_DELAY];
-    int32_t means[ECG_BASELINE_SHORT - 1], medians[ECG_BASELINE_LONG - 1]; /* the latest, oldest first */
+    int32_t means[ECG_BASELINE_SHORT - 1], medians[ECG_BASELINE_LONG]; /* the latest, oldest first */
+    int32_t sorted[ECG_BASELINE_LONG + 1]; /* those medians in rising order, and room to make whole vectors */
     int32_t knot;
 } ecg_baseline;
 

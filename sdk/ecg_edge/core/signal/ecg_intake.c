@@ -1,27 +1,29 @@
 #include "ecg_intake.h"
 
 #include <string.h>
+#ifdef ECG_DESKTOP
+#include <math.h>
+#endif
 
-#define BRIDGE_MS                                                                                            \
-    20                /* a loss this short cannot hide a QRS complex, so it is interpolated and not reported \
-                       */
+/* A loss this short cannot hide a QRS complex, so it is interpolated and not reported. */
+#define BRIDGE_MS 20
 #define PLATEAU_MS 12 /* no natural peak is level for this long and still steep-sided */
 #define QUIET_SPAN 96 /* counts: too few for the detector to find a beat in */
-#define PEAKINESS \
-    4 /* a frame with a QRS complex spans this many times more than most; one of noise does not */
+/* A frame with a QRS complex spans this many times more than most frames; one of noise does not. */
+#define PEAKINESS 4
 #define OVERFLOW_FRAMES 40 /* saturating three times within so many is more than a lone spike would do */
 #define STEPS (1 << ECG_LEVEL_BITS)
 
 #ifdef ECG_DESKTOP
-static inline bool is_lost(ecg_sample sample) {
-    return !((sample > -ECG_LARGEST_LEVEL) & (sample < ECG_LARGEST_LEVEL));
-}
+static inline bool is_lost(ecg_sample sample) { return !(fabs(sample) < ECG_LARGEST_LEVEL); }
 static inline ecg_level level_of(ecg_sample sample) { return sample; }
 static inline int32_t count_of(ecg_level level, ecg_level span) {
-    double count = level * ECG_SPAN / span;
+    /* The gain is worked out once for a frame. It is a hair too large, so that halves round away from zero
+     * as they do in the integer version below. */
+    double count = level * (ECG_SPAN * (1 + 0x1p-50) / span);
     count = count > -ECG_SAMPLE_MAX ? count : -ECG_SAMPLE_MAX;
     count = count < ECG_SAMPLE_MAX ? count : ECG_SAMPLE_MAX;
-    return (int32_t)(count + (count < 0 ? -0.5 : 0.5));
+    return (int32_t)(count + copysign(0.5, count));
 }
 #else
 static inline bool is_lost(ecg_sample sample) { return (void)sample, false; }
@@ -130,9 +132,10 @@ static bool keeps_saturating(ecg_intake *intake, ecg_range range) {
     return is_third;
 }
 
+/* Works on whole vectors, so a few levels after the frame are scaled too. */
 ECG_VECTORISED
 static void scale(const ecg_level *levels, int32_t count, ecg_level offset, ecg_level span, int32_t *counts) {
-    for (int32_t i = 0; i < count; i++) counts[i] = count_of(levels[i] - offset, span);
+    for (int32_t i = 0; i < (count + 7) / 8 * 8; i++) counts[i] = count_of(levels[i] - offset, span);
 }
 
 /* Gives the whole frames to the stretch that runs, or to one that can begin with them. */
@@ -237,7 +240,7 @@ static void take_one(ecg_intake *intake, const ecg_sample *samples) {
 
 /* Returns whether all of the samples were good. */
 ECG_VECTORISED
-static bool copy_levels(const ecg_sample *samples, int32_t count, ecg_level *levels) {
+static bool copy_levels(const ecg_sample *restrict samples, int32_t count, ecg_level *restrict levels) {
     int64_t lost = 0;
     for (int32_t i = 0; i < count; i++) {
         levels[i] = level_of(samples[i]);

@@ -17,7 +17,8 @@
 #define ECG_SPAN 32768 /* leaves room to grow 256-fold */
 #define ECG_SIZING_FRAMES 8
 #define ECG_QUIET_FRAMES (ECG_FLAT_FRAMES + 4) /* in the first four, the last T wave may be dying away */
-#define ECG_LONGEST_FRAME (ECG_HIGHEST_RATE / ECG_FRAMES_A_SECOND + 1)
+/* Samples, rounded up to whole vectors. */
+#define ECG_LONGEST_FRAME (((ECG_HIGHEST_RATE + ECG_FRAMES_A_SECOND - 1) / ECG_FRAMES_A_SECOND + 7) / 8 * 8)
 
 /* A change of the signal's state, which the caller `is_declared` or else the waveform shows. */
 typedef struct {
