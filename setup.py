@@ -60,7 +60,7 @@ def binding(name: str, sources: Iterable[Path]) -> Extension:
     return Extension(
         name,
         sources=[f"sdk/{name.replace('.', '/')}.c", *sorted(path.as_posix() for path in sources)],
-        depends=sorted(path.as_posix() for path in CORE.rglob("*.h")),
+        depends=sorted(path.as_posix() for path in CORE.parent.rglob("*.h")),
         define_macros=[("ECG_DESKTOP", "1"), *[("Py_LIMITED_API", "0x030B0000")] * STABLE_ABI],
         py_limited_api=STABLE_ABI,
     )
@@ -69,9 +69,9 @@ def binding(name: str, sources: Iterable[Path]) -> Extension:
 setup(
     install_requires=DEPENDENCIES,
     ext_modules=[
-        binding("ecg_edge._core", [CORE.with_name("_engine.c"), *CORE.rglob("*.c")]),
+        binding("ecg_edge._core", [*CORE.parent.glob("_engine*.c"), *CORE.rglob("*.c")]),
         binding("ecg_edge.inference.native._kernels", CORE.glob("models/*.c")),
-        binding("ecg_edge.waves._waves", CORE.glob("waves/*.c")),
+        binding("ecg_edge._waves", CORE.glob("waves/*.c")),
     ],
     cmdclass={"build_ext": BuildExtensions},
     options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI else {},

@@ -32,8 +32,7 @@ RESULTS = Path(__file__).with_name("results") / "microcontroller.json"
 RECORDS = {"mitdb/208": 0, "mitdb/201": 0, "svdb/803": 0, "vfdb/418": 360}
 LOST, LEAD_OFF = -(2**31), -(2**31) + 1
 EVENTS_OF = {"review": "correction", "waves": "intervals"}
-LIMITS = {"flash_bytes": 400 * 1024, "ram_bytes": 128 * 1024}
-"""The flash that we promise, and just over the RAM that the default models take today."""
+LIMITS = {"flash_bytes": 400 * 1024, "ram_bytes": 96 * 1024}
 WARNINGS = "-std=c99 -pedantic -Wall -Wextra -Werror"
 
 

@@ -9,14 +9,16 @@ from ecg_edge.errors import EcgEdgeError
 from ecg_edge.rates import CORE_RATE
 
 try:
-    from ecg_edge import _core
+    from ecg_edge import _core, _waves
 except ImportError as error:
     raise EcgEdgeError(
         f"the C core is not built for this Python ({error}): in the ecg-edge folder, run pip install ."
     ) from error
 
 binding = _core
-"""For the engine's own functions; _engine.c describes them."""
+"""For the engine's own functions; _engine.h describes them."""
+waves_binding = _waves
+"""For the waves model's inputs and marks; _waves.c describes its functions."""
 
 BLOCK = _core.ECG_BLOCK
 SAMPLE_MAX = _core.ECG_SAMPLE_MAX

@@ -69,6 +69,27 @@ def _accuracy_section(accuracy: dict[str, Any], model: str) -> Section:
     return Section(model, "", [], [["Measure", "On", "Live", "Corrected"], *rows], words=2)
 
 
+def gate_section(results: dict[str, Any]) -> Section:
+    """What benchmarks/gate.py found, with a column for each group of records."""
+    groups = results.values()
+    rows = [["", *results]]
+    for task in "beat", "screen", "review":
+        rows.append([f"{task.title()} model skipped", *(f"{each['skipped'][task]:.0%}" for each in groups)])
+    for name, changed, whole in (
+        ("Beats changed", "beats_changed", "beats"),
+        ("Seconds of rhythm changed", "rhythms_changed", "seconds"),
+        ("Seconds of signal state changed", "signals_changed", "seconds"),
+        ("Alarms changed", "alarms_changed", "alarms"),
+    ):
+        rows.append([name, *(f"{each[changed]:,} of {each[whole]:,}" for each in groups)])
+    for label in "VS":
+        pairs = [each["f1_without_and_with"].get(label) for each in groups]
+        rows.append(
+            [f"{label} F1, without and with", *("{:.4f}, {:.4f}".format(*f1) if f1 else "-" for f1 in pairs)]
+        )
+    return Section("gate", "The gate", [], rows)
+
+
 def stored_sections(folder: Path) -> dict[str, Section]:
     stored = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in folder.glob("*.json")}
     found: list[Section] = []
@@ -85,6 +106,8 @@ def stored_sections(folder: Path) -> dict[str, Section]:
         ]
     if device := stored.get("device"):
         found += [*sections(device), *_shipped_sections(device)]  # of two with one key, the later stands
+    if gate := stored.get("gate"):
+        found.append(gate_section(gate))
     if papers := stored.get("papers"):
         found.append(paper_section(papers))
     return {section.key: section for section in found}

@@ -16,17 +16,19 @@ from ecg_edge.errors import InputError
 from ecg_edge.features.catalogue import CLASSES, check_spec
 from ecg_edge.features.history import LONGEST_RR
 from ecg_edge.features.scanner import ENGINE_TASKS, EngineInput, EngineModel, engine_needs
-from ecg_edge.inference.native import UnsupportedModelError, compile_graph
-from ecg_edge.model_spec import TASKS
+from ecg_edge.inference.native import UnsupportedModelError
+from ecg_edge.model_spec import REVIEW_AFTER, REVIEW_BEFORE, REVIEWED, TASKS
 from ecg_edge.native import SEGMENT_AFTER, binding
-from ecg_edge.pipeline.models import NORMALIZATIONS, NotForEngineError, engine_model, ticks_to_keep
+from ecg_edge.pipeline.models import NORMALIZATIONS, NotForEngineError, engine_model, is_gated, ticks_to_keep
 from ecg_edge.rates import CORE_RATE
+from ecg_edge_convert.c.memory import compile_small
 
 _CORE = Path(ecg_edge.__file__).with_name("core")
 _TEMPLATE = Path(__file__).with_name("template")
 _MODELS_FILE = "src/ecg_models.c"
 _MARK = "Written by `ecg-edge convert --to c`"
 _WAVES_MEMORY = 2048  # beside the arena, for an ecg_meter_memory
+_WRITTEN_BY_ROWS = "beat_shapes"  # the one large feature that the engine writes in order
 _SHORTEST_RR = 72  # ticks: the detector's refractory period
 _LEAST_TICKS = 1536  # of clean signal: the screening model's window, and a block
 
@@ -37,6 +39,10 @@ class _Exported:
     model: EngineModel
     workspace: int
 
+    @property
+    def flash(self) -> int:
+        return len(self.model.graph) + sum(len(entry.row_graph) for entry in self.model.inputs)
+
 
 def _exported(bundle: Bundle) -> _Exported:
     spec = bundle.manifest.spec
@@ -45,9 +51,12 @@ def _exported(bundle: Bundle) -> _Exported:
     if bundle.manifest.format != "tflite":
         raise InputError(f"{refusal}, since it is in ONNX format: give its Keras model or its TFLite bundle")
     try:
-        graph = compile_graph(bundle.model)
+        features = [entry.feature for entry in spec.inputs]
+        by_rows = features.index(_WRITTEN_BY_ROWS) if _WRITTEN_BY_ROWS in features else None
+        graph, row_layers = compile_small(bundle.model, by_rows)
+        row_graphs = {by_rows: row_layers.content} if by_rows is not None and row_layers else {}
         if spec.task != "waves":
-            return _Exported(bundle, *engine_model(spec, graph.content))
+            return _Exported(bundle, *engine_model(spec, graph.content, row_graphs))
     except UnsupportedModelError as error:
         raise InputError(
             f"{refusal}, since the engine does not support {error.need}: use the operators "
@@ -62,22 +71,32 @@ def _exported(bundle: Bundle) -> _Exported:
     return _Exported(bundle, EngineModel(graph.content, ()), graph.arena_size + _WAVES_MEMORY)
 
 
-def _graph_source(task: str, exported: _Exported) -> Iterator[str]:
-    spec, graph = exported.bundle.manifest.spec, exported.model.graph
+def _array_source(name: str, graph: bytes) -> Iterator[str]:
     words = [f"0x{word:08x}" for word in np.frombuffer(graph + bytes(-len(graph) % 4), "<u4").tolist()]
-    # A bundle's text must stay inside the comment.
-    about = re.sub(r"[^\w ,.;:()'-]", " ", f"The model {spec.name}. {spec.credit}".strip(), flags=re.ASCII)
-    yield f"/* {about} */"
-    yield f"static const uint32_t {task.upper()}_GRAPH[] = {{"
+    yield f"static const uint32_t {name}[] = {{"
     for first in range(0, len(words), 8):
         yield f"    {', '.join(words[first : first + 8])},"
     yield "};\n"
 
 
-def _input_source(entry: EngineInput) -> str:
+def _graph_source(task: str, exported: _Exported) -> Iterator[str]:
+    spec = exported.bundle.manifest.spec
+    # A bundle's text must stay inside the comment.
+    about = re.sub(r"[^\w ,.;:()'-]", " ", f"The model {spec.name}. {spec.credit}".strip(), flags=re.ASCII)
+    yield f"/* {about} */"
+    yield from _array_source(f"{task.upper()}_GRAPH", exported.model.graph)
+    for entry in exported.model.inputs:
+        if entry.row_graph:
+            yield from _array_source(f"{task.upper()}_ROW_GRAPH", entry.row_graph)
+
+
+def _input_source(task: str, entry: EngineInput) -> str:
     numbers = f"{entry.length}, {entry.before}, {entry.ticks}, {entry.inputs}, {entry.outputs}"
     method = NORMALIZATIONS[entry.normalization].upper()
-    return f"{{&ecg_{entry.feature}, {numbers}, ECG_{method}, {entry.later}}}"
+    layers = f"(const ecg_graph *){task.upper()}_ROW_GRAPH" if entry.row_graph else "NULL"
+    return (
+        f"{{&ecg_{entry.feature}, {numbers}, ECG_{method}, {entry.later}, {layers}, {len(entry.row_graph)}}}"
+    )
 
 
 def _models_source(models: dict[str, _Exported]) -> Iterator[str]:
@@ -94,9 +113,11 @@ def _models_source(models: dict[str, _Exported]) -> Iterator[str]:
         yield f"        [ECG_{task.upper()}_FACT] = {{"
         yield f"            .graph = (const ecg_graph *){task.upper()}_GRAPH,"
         yield f"            .graph_size = {len(graph)},"
-        yield from (f"            .inputs[{n}] = {_input_source(entry)}," for n, entry in enumerate(inputs))
+        for n, entry in enumerate(inputs):
+            yield f"            .inputs[{n}] = {_input_source(task, entry)},"
         yield f"            .classes = {{{', '.join(map(str, classes))}}},"
         yield f"            .class_count = {len(classes)},"
+        yield f"            .is_gated = {str(is_gated(specs[task])).lower()},"
         yield "        },"
     yield "    },"
     if "waves" in models:
@@ -117,11 +138,12 @@ def _limits(models: dict[str, _Exported]) -> dict[str, int]:
     ticks = [ticks_to_keep(each.bundle.manifest.spec) for each in models.values()]
     if "waves" in models:  # as in ecg_meter_read
         ticks.append(_LEAST_TICKS + max(longer, round((needs.later_beats - 1) * LONGEST_RR * CORE_RATE)))
-    rows = 256 if waiting > 24 else 128
+    # A review waits for the beat model, so a model that waits for longer than a review looks ahead delays it.
+    rows, waves = (256, 256) if waiting > REVIEW_AFTER else (128, REVIEW_BEFORE + REVIEWED + REVIEW_AFTER)
     return {
         "ECG_KEPT_TICKS": min(max(_LEAST_TICKS, *ticks), binding.ECG_KEPT_TICKS),
         "ECG_KEPT_BEATS": rows,
-        "ECG_KEPT_WAVES": rows if "review" in models else 1,
+        "ECG_KEPT_WAVES": waves if "review" in models else 1,
         "ECG_KEPT_WINDOWS": waiting if "beat_templates" in needs.engine_features else 1,
     }
 
@@ -174,7 +196,7 @@ def write_library(
             f"cannot write {folder}: {error.strerror or error}; choose a writable folder"
         ) from error
     return [
-        f"{task:7} {printable(each.bundle.manifest.spec.name):20} {len(each.model.graph):9,} bytes of flash, "
+        f"{task:7} {printable(each.bundle.manifest.spec.name):20} {each.flash:9,} bytes of flash, "
         f"{each.workspace:7,} of the shared workspace"
         for task, each in models.items()
     ]

@@ -52,10 +52,21 @@ const ecg_probability *ecg_engine_answer(ecg_engine *engine, const ecg_fact *que
                             engine->kernels);
 }
 
+static bool is_skipped(const ecg_engine *engine, const ecg_fact *fact) {
+    return fact->kind < ECG_TASKS && engine->models->tasks[fact->kind].is_gated &&
+           ecg_gate_skips(&engine->gate, fact);
+}
+
 void ecg_engine_decide(ecg_engine *engine, const ecg_fact *fact, const ecg_probability *answer,
                        const ecg_meter_window *window) {
     const ecg_beat_log *log = &engine->timeline.log;
     ecg_enter_stage(&engine->scanner, ECG_EVENT_STAGE);
+    if (fact->kind == ECG_STRETCH_BEGIN_FACT) ecg_gate_restart(&engine->gate);
+    if (is_skipped(engine, fact)) {
+        answer = ecg_gate_repeat(&engine->gate, fact, engine->models->workspace);
+    } else if (fact->kind < ECG_TASKS) {
+        ecg_gate_note(&engine->gate, fact, answer);
+    }
     ecg_timeline_take(&engine->timeline, fact, answer);
     if (!engine->mark_waves) return;
     if (fact->kind == ECG_BEAT_FACT) {
@@ -71,7 +82,8 @@ void ecg_engine_decide(ecg_engine *engine, const ecg_fact *fact, const ecg_proba
 }
 
 void ecg_engine_take(ecg_engine *engine, const ecg_fact *fact) {
-    ecg_engine_decide(engine, fact, fact->kind < ECG_TASKS ? ecg_engine_answer(engine, fact) : NULL, NULL);
+    bool needs_model = fact->kind < ECG_TASKS && !is_skipped(engine, fact);
+    ecg_engine_decide(engine, fact, needs_model ? ecg_engine_answer(engine, fact) : NULL, NULL);
 }
 
 static void take_fact(void *context, const ecg_fact *fact) { ecg_engine_take(context, fact); }
@@ -129,6 +141,7 @@ const char *ecg_engine_init(ecg_engine *engine, const ecg_settings *settings, co
     ecg_outlet outlet = {settings->on_event ? settings->on_event : ignore_event, settings->context};
     ecg_timeline_init(&engine->timeline, outlet, &alarms, models->corrects_beats, models->corrects_rhythm);
     memset(&engine->meter, 0, sizeof engine->meter);
+    memset(&engine->gate, 0, sizeof engine->gate);
     engine->mark_waves = models->waves ? run_waves_graph : NULL;
     engine->models = models;
     engine->kernels = ecg_fastest_kernels();

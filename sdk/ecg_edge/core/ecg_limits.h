@@ -15,7 +15,7 @@
 #define ECG_LEADS 1
 #define ECG_KEPT_TICKS 1536 /* of clean signal: the screening model's 4 s, and a block */
 #define ECG_KEPT_BEATS 128  /* a power of two: a review sees 112, and more may have been detected */
-#define ECG_KEPT_WAVES 128  /* as many, for the review model; 1 without it */
+#define ECG_KEPT_WAVES 112  /* those that a review sees; 1 without the review model */
 #define ECG_KEPT_WINDOWS 2  /* beats that wait for the beat model with their templates */
 #endif
 

@@ -2,6 +2,7 @@
 #ifndef ECG_STATE_H
 #define ECG_STATE_H
 
+#include "beats/ecg_gate.h"
 #include "events/ecg_meter.h"
 #include "events/ecg_timeline.h"
 #include "models/features/ecg_model.h"
@@ -21,6 +22,7 @@ typedef struct {
     ecg_scanner scanner;
     ecg_timeline timeline;
     ecg_meter meter;
+    ecg_gate gate;
     const ecg_models *models;
     ecg_kernels kernels;
     void (*on_trace)(void *context, const int32_t *ticks, int32_t count);
@@ -29,8 +31,9 @@ typedef struct {
     bool (*mark_waves)(void *engine, const int8_t *input, uint8_t *shares);
 } ecg_engine;
 
-/* What the engine does with each fact: it answers it if it is a question, and decides what follows. A binding
- * that has some questions answered elsewhere calls the two halves itself. */
+/* What the engine does with each fact: it runs the model if the fact is a question, and decides what follows.
+ * A binding that has some models run elsewhere calls the two halves itself. The gate acts in the second half,
+ * so the events are the same either way. */
 void ecg_engine_take(ecg_engine *engine, const ecg_fact *fact);
 const ecg_probability *ecg_engine_answer(ecg_engine *engine, const ecg_fact *question);
 void ecg_engine_decide(ecg_engine *engine, const ecg_fact *fact, const ecg_probability *answer,

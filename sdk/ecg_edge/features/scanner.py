@@ -35,6 +35,7 @@ class EngineInput(NamedTuple):
     outputs: int = 0
     normalization: int = 0
     later: int = 0
+    row_graph: bytes = b""
 
 
 class EngineModel(NamedTuple):
@@ -55,7 +56,10 @@ class DecisionSettings:
     """The waves model as a graph, or a function from its input to its shares."""
     corrects: tuple[bool, bool] = (False, False)
     """Whether hindsight may change the beats, and the rhythm."""
+    gated: tuple[bool, ...] = (False,) * len(ENGINE_TASKS)
+    """For each task, whether the gate may repeat its model's last answer instead of running it."""
     alarms: tuple[int, int, int] = (0, 0, 0)
+    """The low and high rates in tenths of a beat a minute, and a bit for each alarm that is off."""
     is_timed: bool = False
     substitute: Callable[[bytes, int, int], tuple[bytes, bytes]] | None = None
     """Replaces the engine's own signal and detections.
@@ -111,9 +115,9 @@ class Scanner:
         needs: Mapping[str, Needs],
         *,
         trace: bool = False,
-        deciding: DecisionSettings | None = None,
+        decisions: DecisionSettings | None = None,
     ) -> None:
-        beat, options = needs.get("beat", Needs()), deciding or DecisionSettings({})
+        beat, options = needs.get("beat", Needs()), decisions or DecisionSettings({})
         self.rate, self.leads, self.received = sampling_rate, beat.leads, 0
         self._asked = {
             task: needs[task].engine_features
@@ -125,14 +129,17 @@ class Scanner:
         }
         wait = round(beat.later_beats * LONGEST_RR * CORE_RATE) + _DETECTION_LAG
         self._reach = wait + max(each.before + each.after for each in [Needs(), *needs.values()])
+        makes_events = decisions is not None
+        keeps_signal, keeps_detections = trace or bool(asked), bool(asked) or not makes_events
         self.engine = binding.new_engine(
             native.as_fraction(sampling_rate),
             engine_needs(needs),
             tuple({**asked, **options.models}.get(task) for task in ENGINE_TASKS),
             options.waves,
             options.corrects,
+            options.gated,
             options.alarms,
-            (deciding is not None, trace or bool(asked), bool(asked) or not deciding, options.is_timed),
+            (makes_events, keeps_signal, keeps_detections, options.is_timed),
             options.substitute,
         )
         self._stretch: ScannedStretch | None = None
@@ -141,7 +148,7 @@ class Scanner:
 
     def push(self, samples: Any, lead_off: Any = False, *, final: bool = False) -> Iterator[ScanUpdate]:
         for _ in self.feed(samples, lead_off, final=final):
-            yield from self.steps()
+            yield from self.updates()
 
     def feed(self, samples: Any, lead_off: Any, *, final: bool) -> Iterator[bytes]:
         """Push the samples a slice at a time, and yield the events that the engine decided by itself."""
@@ -154,7 +161,7 @@ class Scanner:
             self.received += len(part)
             yield binding.push(self.engine, part, off, final and first + _SLICE >= len(samples))
 
-    def steps(self) -> Iterator[ScanUpdate]:
+    def updates(self) -> Iterator[ScanUpdate]:
         """What the engine has recorded since the last call."""
         for start, end, offset, scale, (clean, second, detections, *columns) in binding.take(self.engine):
             if self._stretch is None:
@@ -165,7 +172,7 @@ class Scanner:
             stretch.length += len(trace)
             if end >= 0:
                 stretch.end_sample, self._stretch = end, None
-            step = ScanUpdate(stretch, trace, rows[:, 0])
+            update = ScanUpdate(stretch, trace, rows[:, 0])
             if self._asked:
                 history.extend(trace, np.frombuffer(second, np.int32), ends=end >= 0)
                 if len(rows):
@@ -174,8 +181,8 @@ class Scanner:
                 ENGINE_TASKS, columns, columns[len(ENGINE_TASKS) :], strict=False
             ):
                 if questions:
-                    step.points[task] = self._points(task, questions, features)
-            yield step
+                    update.points[task] = self._points(task, questions, features)
+            yield update
 
     def _points(self, task: str, questions: bytes, features: bytes) -> DecisionPoints:
         tick, row, later, count = np.frombuffer(questions, np.int64).reshape(-1, 4).T

@@ -6,13 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ecg_edge.features.scanner import Scanner, ScanUpdate
+from ecg_edge.native import waves_binding
 from ecg_edge.rates import CORE_RATE
-from ecg_edge.waves import _waves
 
 PARTS = ("before", "P rise", "P fall", "PQ", "QRS", "QRS without P", "T rise", "T fall", "after", "noise")
 """The classes of a waves model, in the order of the header's ECG_PART constants."""
-INPUT_SHAPE = (_waves.ECG_WAVES_STEPS, _waves.ECG_WAVES_CHANNELS)
-STEP_SECONDS = (4 * np.arange(_waves.ECG_WAVES_STEPS) + 1.5 - _waves.ECG_WAVES_BEFORE) / CORE_RATE
+INPUT_SHAPE = (waves_binding.ECG_WAVES_STEPS, waves_binding.ECG_WAVES_CHANNELS)
+STEP_SECONDS = (
+    4 * np.arange(waves_binding.ECG_WAVES_STEPS) + 1.5 - waves_binding.ECG_WAVES_BEFORE
+) / CORE_RATE
 """From the R peak to the middle of each row of the model's input and output."""
 
 _CONTEXT = 25 * CORE_RATE  # covers the furthest neighbour, its own neighbour and the detector's delay
@@ -41,11 +43,11 @@ def beat_inputs(
         known = (peaks[peaks < length] - forgotten).astype(np.int32)
         ready = len(known) if ends else int(np.searchsorted(peaks, length - _CONTEXT))
         if ready > done:
-            margin = np.zeros(_waves.ECG_WAVES_TICKS, np.int32)
+            margin = np.zeros(waves_binding.ECG_WAVES_TICKS, np.int32)
             padded = np.concatenate([margin, clean, margin])
             for first in range(done, ready, _BATCH):
                 end = min(first + _BATCH, ready)
-                rows = np.frombuffer(_waves.beat_inputs(padded, known, first, end, averaged), np.int8)
+                rows = np.frombuffer(waves_binding.beat_inputs(padded, known, first, end, averaged), np.int8)
                 yield start + peaks[first:end] / CORE_RATE, rows.reshape(-1, *INPUT_SHAPE)
         if ends:
             clean, peaks, forgotten, done = clean[:0], peaks[:0], 0, 0

@@ -18,7 +18,7 @@ from ecg_edge.features.scanner import ENGINE_TASKS, DecisionSettings, Scanner
 from ecg_edge.inference import Model
 from ecg_edge.model_spec import TASKS
 from ecg_edge.native import binding
-from ecg_edge.pipeline.models import ModelChoice, chosen_model, run_by_engine
+from ecg_edge.pipeline.models import ModelChoice, chosen_model, is_gated, run_by_engine
 from ecg_edge.pipeline.records import NAMES
 from ecg_edge.rates import CORE_RATE
 
@@ -53,7 +53,7 @@ def _waves_for_engine(model: Model) -> bytes | Callable[[bytes], bytes]:
 class Engine:
     """What `Analyzer` wraps. It returns records, so that a file needs no Python object for each beat.
 
-    `timed` and `substitute` serve benchmarks: see `take_seconds`, and `DecisionSettings`.
+    `gated`, `timed` and `substitute` serve benchmarks: see `take_seconds`, and `DecisionSettings`.
     """
 
     def __init__(
@@ -64,6 +64,7 @@ class Engine:
         on_trace: TraceCallback | None = None,
         alarms: AlarmSettings | None = None,
         *,
+        gated: bool = True,
         timed: bool = False,
         substitute: Callable[[bytes, int, int], tuple[bytes, bytes]] | None = None,
     ) -> None:
@@ -73,19 +74,20 @@ class Engine:
         self._models = {task: chosen_model(task, models.get(task), backend) for task in TASKS}
         specs = {task: self._models[task].spec for task in ENGINE_TASKS}
         off = sum(1 << ALARM_LABELS.index(label) for label in alarms.off)
-        deciding = DecisionSettings(
+        decisions = DecisionSettings(
             {task: model for task in ENGINE_TASKS if (model := run_by_engine(self._models[task]))},
             _waves_for_engine(self._models["waves"]),
             # The labels of a published method or of a user's own design are reported as that model gave them.
             (specs["beat"].recipe == "beat", specs["rhythm"].recipe == "rhythm"),
+            tuple(gated and is_gated(spec) for spec in specs.values()),
             (round(10 * alarms.low_rate), round(10 * alarms.high_rate), off),
             timed,
             substitute,
         )
         needs = {task: check_spec(spec) for task, spec in specs.items()}
-        self._scanner = Scanner(sampling_rate, needs, trace=on_trace is not None, deciding=deciding)
+        self._scanner = Scanner(sampling_rate, needs, trace=on_trace is not None, decisions=decisions)
         self._on_trace = on_trace
-        self._defers = len(deciding.models) < len(ENGINE_TASKS) or callable(deciding.waves)
+        self._defers = len(decisions.models) < len(ENGINE_TASKS) or callable(decisions.waves)
         self._seconds: dict[str, float] = defaultdict(float)
         self._records = bytearray()  # those not yet returned
         self.leads = self._scanner.leads
@@ -136,16 +138,21 @@ class Engine:
         }
         return {stage: spent for stage, spent in seconds.items() if spent}
 
+    def gate_counts(self) -> dict[str, tuple[int, int]]:
+        """By task: how often its model has been due, and how often the gate has skipped it."""
+        asked, skipped = (memoryview(each).cast("I") for each in binding.gate_counts(self._scanner.engine))
+        return {task: (asked[n], skipped[n]) for n, task in enumerate(ENGINE_TASKS)}
+
     def _answer(self) -> None:
         """Answer what the engine has asked, keep the events that follow, and pass the trace on."""
         answers, traces = dict.fromkeys(ENGINE_TASKS, b""), []
         try:
-            for step in self._scanner.steps():
-                stretch = step.stretch
-                if self._on_trace and len(step.trace):
-                    start = stretch.start + (stretch.length - len(step.trace)) / CORE_RATE
-                    traces.append(partial(self._on_trace, start, step.trace / stretch.scale))
-                for task, points in step.points.items():
+            for update in self._scanner.updates():
+                stretch = update.stretch
+                if self._on_trace and len(update.trace):
+                    start = stretch.start + (stretch.length - len(update.trace)) / CORE_RATE
+                    traces.append(partial(self._on_trace, start, update.trace / stretch.scale))
+                for task, points in update.points.items():
                     answers[task] += self._classify(self._models[task], points)
         finally:  # after Ctrl-C, what has no answer counts as unreadable, and the stream can be flushed
             if self._defers:

@@ -1,6 +1,7 @@
 """Models as the engine sees them."""
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 
 from ecg_edge.features import plain
@@ -34,6 +35,11 @@ def chosen_model(task: str, choice: ModelChoice, backend: str | None) -> Model:
     return choice
 
 
+def is_gated(spec: ModelSpec) -> bool:
+    """Whether the gate may skip the model. A published method or a user's own design sees every beat."""
+    return spec.recipe == spec.task
+
+
 def _engine_input(entry: InputSpec, rate: float) -> EngineInput:
     if entry.feature in BUILT_IN:
         return EngineInput(entry.feature)
@@ -63,9 +69,17 @@ def ticks_to_keep(spec: ModelSpec) -> int:
     return needs.before + wait * (spec.task == "beat") + 2 * BLOCK if needs.before else 0
 
 
-def engine_model(spec: ModelSpec, graph: bytes) -> tuple[EngineModel, int]:
-    """A model that the engine can run, and the bytes of workspace that it needs."""
-    inputs = tuple(_engine_input(entry, spec.sampling_rate) for entry in spec.inputs)
+def engine_model(
+    spec: ModelSpec, graph: bytes, row_graphs: Mapping[int, bytes] | None = None
+) -> tuple[EngineModel, int]:
+    """A model that the engine can run, and the bytes of workspace that it needs.
+
+    `row_graphs` holds the `ecg_row_layers` of those inputs that have any, by the input's number.
+    """
+    inputs = tuple(
+        _engine_input(entry, spec.sampling_rate)._replace(row_graph=(row_graphs or {}).get(n, b""))
+        for n, entry in enumerate(spec.inputs)
+    )
     if ticks_to_keep(spec) > binding.ECG_KEPT_TICKS:
         raise NotForEngineError(f"the engine keeps {binding.ECG_KEPT_TICKS // CORE_RATE} s of signal at most")
     model = EngineModel(graph, inputs, bytes(CLASSES[spec.task].index(name) for name in spec.classes))

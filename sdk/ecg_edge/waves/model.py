@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from ecg_edge.features.catalogue import check_spec, check_task
 from ecg_edge.features.wave_inputs import PARTS
 from ecg_edge.inference import Model, load_model
+from ecg_edge.native import waves_binding
 from ecg_edge.rates import CORE_RATE
-from ecg_edge.waves import _waves
 
 WavesChoice = Model | str | os.PathLike[str] | None
 
@@ -39,6 +39,8 @@ class WavesModel:
 
     def mark(self, inputs: NDArray[np.int8]) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
         """Each input's seven marks in seconds from its R peak, NaN if absent; and whether it is a beat."""
-        rows = np.frombuffer(_waves.mark(inputs, self._shares(inputs)), np.int16).reshape(len(inputs), -1)
+        rows = np.frombuffer(waves_binding.mark(inputs, self._shares(inputs)), np.int16).reshape(
+            len(inputs), -1
+        )
         marks = rows[:, :-1]
-        return np.where(marks == _waves.ECG_ABSENT, np.nan, marks / (16 * CORE_RATE)), rows[:, -1] > 0
+        return np.where(marks == waves_binding.ECG_ABSENT, np.nan, marks / (16 * CORE_RATE)), rows[:, -1] > 0

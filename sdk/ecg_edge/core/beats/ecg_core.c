@@ -12,12 +12,16 @@ bool ecg_core_init(ecg_core *core, uint32_t inputs, uint32_t ticks) {
 }
 
 static void output_samples(ecg_core *core, ecg_output *output) {
-    ecg_baseline_remove(&core->baseline, core->block);
+    /* The detector keeps the latest denoised signal, which reaches back as far as the baseline filter lags.
+     */
+    ecg_baseline_remove(&core->baseline, core->qrs.signal + ECG_QRS_KEPT - ECG_BLOCK, output->samples);
     int64_t start = core->ticks - ECG_CORE_DELAY, end = start + ECG_BLOCK, first = start < 0 ? 0 : start;
     if (core->length > 0 && end > core->length) end = core->length;
     if (end > first) {
         output->sample_count = (int)(end - first);
-        memcpy(output->samples, core->block + (first - start), (size_t)(end - first) * sizeof *core->block);
+        if (first > start)
+            memmove(output->samples, output->samples + (first - start),
+                    (size_t)(end - first) * sizeof *output->samples);
     }
 }
 

@@ -37,6 +37,7 @@ typedef enum {
 
 typedef struct {
     ecg_fact_kind kind;
+    bool is_steady; /* of a question; see ecg_gate.h */
     int32_t row, count;
     int32_t later; /* for beats and reviews: how many detections after `row` are known */
     ecg_time due;  /* the point in the stream at which it could first be known */

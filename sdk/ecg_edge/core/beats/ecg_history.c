@@ -6,6 +6,23 @@
 #define LONGEST_RR (1 << 29) /* ticks, so 17 days: two of them still fit 32 bits */
 #define WINDOW_TICKS (ECG_SEGMENT_BEFORE + ECG_SEGMENT_AFTER)
 
+#ifdef ECG_DESKTOP
+static inline void pack(ecg_kept_tick *kept, const int32_t *ticks, int32_t count) {
+    memcpy(kept, ticks, (size_t)count * sizeof *ticks);
+}
+static inline void unpack(int32_t *ticks, const ecg_kept_tick *kept, int32_t count) {
+    memcpy(ticks, kept, (size_t)count * sizeof *ticks);
+}
+#else
+static inline void pack(ecg_kept_tick *kept, const int32_t *ticks, int32_t count) {
+    for (int32_t i = 0; i < count; i++)
+        kept[i] = (ecg_kept_tick){(uint8_t)ticks[i], (uint8_t)(ticks[i] >> 8), (int8_t)(ticks[i] >> 16)};
+}
+static inline void unpack(int32_t *ticks, const ecg_kept_tick *kept, int32_t count) {
+    for (int32_t i = 0; i < count; i++) ticks[i] = kept[i].high * 65536 + kept[i].middle * 256 + kept[i].low;
+}
+#endif
+
 void ecg_history_restart(ecg_history *history) {
     history->length = history->detected = history->cut = 0;
     memset(&history->segmenter, 0, sizeof history->segmenter);
@@ -13,8 +30,8 @@ void ecg_history_restart(ecg_history *history) {
 
 void ecg_history_extend(ecg_history *history, const int32_t *clean, int32_t count) {
     int32_t at = (int32_t)(history->length % ECG_KEPT_TICKS), fitting = ecg_min(count, ECG_KEPT_TICKS - at);
-    memcpy(history->clean + at, clean, (size_t)fitting * sizeof *clean);
-    memcpy(history->clean, clean + fitting, (size_t)(count - fitting) * sizeof *clean);
+    pack(history->clean + at, clean, fitting);
+    if (count > fitting) pack(history->clean, clean + fitting, count - fitting);
     history->length += count;
 }
 
@@ -24,7 +41,7 @@ void ecg_history_read(const ecg_history *history, int64_t first, int32_t count, 
     if (to - from < count) memset(ticks, 0, (size_t)count * sizeof *ticks);
     while (from < to) {
         int64_t at = from % ECG_KEPT_TICKS, run = ecg_min64(to - from, ECG_KEPT_TICKS - at);
-        memcpy(ticks + (from - first), history->clean + at, (size_t)run * sizeof *ticks);
+        unpack(ticks + (from - first), history->clean + at, (int32_t)run);
         from += run;
     }
 }
@@ -64,7 +81,8 @@ void ecg_history_add(ecg_history *history, const ecg_beat *beat, int64_t clock, 
     history->delays[slot] = (int16_t)(clock - beat->tick);
 }
 
-static inline void keep_wave(const int32_t *ticks, ecg_wave *wave) {
+ECG_VECTORISED
+static void keep_wave(const int32_t *ticks, ecg_wave *wave) {
     int32_t sums[ECG_COUNT(wave->values)], largest = 0, shift = 0;
     ticks += 3 * ECG_WAVE_START;
     for (int i = 0; i < ECG_COUNT(sums); i++) {

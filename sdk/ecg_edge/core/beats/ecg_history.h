@@ -3,7 +3,7 @@
  * Detections are numbered from 0 in each stretch; the number is called a row. A detection is `cut` once the
  * signal after it has come and it has been compared with the patient's templates.
  *
- * State: 52 KB with the limits of a microcontroller.
+ * State: 47 KB with the limits of a microcontroller.
  */
 #ifndef ECG_HISTORY_H
 #define ECG_HISTORY_H
@@ -40,11 +40,21 @@ typedef struct {
     int8_t beat[ECG_SEGMENT_LENGTH], difference[ECG_SEGMENT_LENGTH];
 } ecg_outline;
 
+/* A tick of clean signal has 24 bits. A microcontroller keeps just those, and a desktop the quicker 32. */
+#ifdef ECG_DESKTOP
+typedef int32_t ecg_kept_tick;
+#else
+typedef struct {
+    uint8_t low, middle;
+    int8_t high;
+} ecg_kept_tick;
+#endif
+
 /* Each array is a ring. */
 typedef struct {
     int64_t length; /* ticks of clean signal so far */
     int32_t detected, cut;
-    int32_t clean[ECG_KEPT_TICKS];
+    ecg_kept_tick clean[ECG_KEPT_TICKS];
     ecg_row rows[ECG_KEPT_BEATS];
     int16_t delays[ECG_KEPT_BEATS]; /* ticks from the R peak until the detector reported it */
     ecg_wave waves[ECG_KEPT_WAVES];
@@ -56,6 +66,9 @@ typedef struct {
 static inline const ecg_row *ecg_row_at(const ecg_history *history, int32_t row) {
     return &history->rows[(uint32_t)row % ECG_KEPT_BEATS];
 }
+
+/* log2 of the usual interval in seconds, from its half ticks. */
+static inline ecg_q16 ecg_usual_interval(int32_t usual_rr) { return ecg_log_seconds(usual_rr) - ECG_ONE; }
 
 /* Unknown before the first row and across a break. */
 static inline ecg_q16 ecg_interval_at(const ecg_history *history, int32_t row) {

@@ -2,15 +2,18 @@
 
 #include <string.h>
 
+#include "ecg_gate.h"
+
 #define SCREEN_HOP (2 * ECG_RATE)
 #define RHYTHM_HOP (5 * ECG_RATE)
 #define DETECTION_LAG 230 /* ticks from an R peak until the detector has had its chance to report it */
-#define ON_TIME_PERCENT \
-    93 /* of the usual interval; only a beat earlier than that is followed by a telling pause */
-#define ON_TIME_WAIT 378            /* ticks, so 1.05 s: the longest that the others wait */
+/* Of the usual interval. Only after a beat earlier than that does the next interval say where it came from.
+ */
+#define ON_TIME_PERCENT 93
+#define ON_TIME_WAIT 378            /* ticks, so 1.05 s: the longest that a beat on time waits for the next */
 #define REVIEW_WAIT (90 * ECG_RATE) /* the longest that a detection waits, however slow the heart */
-#define REVIEW_HINDSIGHT \
-    (25 * ECG_RATE) /* of signal after the last detection that an overdue review labels */
+/* The signal that must follow the last detection that an overdue review labels. */
+#define REVIEW_HINDSIGHT (25 * ECG_RATE)
 #define PAUSE_TICKS (ECG_PAUSE_MS * ECG_RATE / 1000 + 1)
 #define BREAK_EDGE ECG_SECONDS(0.06)      /* half a QRS complex: the step at a break's edge is not a beat */
 #define MARK_MARGIN ECG_SECONDS(0.03)     /* by which the samples that place a mark reach past BREAK_EDGE */
@@ -26,6 +29,7 @@ static int64_t clean_by(int64_t tick) { return whole_blocks(tick + ECG_CORE_DELA
 
 static void tell(ecg_scanner *scanner, ecg_fact *fact) {
     fact->due = scanner->clock;
+    fact->is_steady = fact->kind < ECG_TASKS && ecg_is_steady(&scanner->history, fact);
     scanner->listener.fact(scanner->listener.context, fact);
 }
 
@@ -141,11 +145,42 @@ static void ask_about_beats(ecg_scanner *scanner, int64_t now) {
     }
 }
 
+/* A run of detections is reviewed once enough later ones follow it, or it has waited long enough for them. */
+static void ask_for_reviews(ecg_scanner *scanner, int64_t now) {
+    const ecg_history *history = &scanner->history;
+    while (scanner->next_review < history->cut) {
+        int32_t first = scanner->next_review, count = ECG_REVIEWED;
+        int32_t known = first + ECG_REVIEWED + ECG_REVIEW_AFTER; /* one past the last row in view */
+        int64_t tick = ecg_row_at(history, first)->tick, overdue = tick + REVIEW_WAIT;
+        if (known > history->cut || cut_by(history, known - 1) > overdue) {
+            if (now < overdue) return;
+            known = ecg_min(known, history->cut);
+            int32_t end = known;
+            if (scanner->cores[0].ticks >= overdue) {
+                while (cut_by(history, known - 1) > overdue) known--;
+                end = ecg_first_row_from(history, overdue - REVIEW_HINDSIGHT, known - 1, ECG_KEPT_BEATS);
+            }
+            count = ecg_min(count, end - first);
+        }
+        if (scanner->next_beat < first + count) return; /* a beat model may wait for very late signal */
+        ecg_fact fact = fact_at(scanner, ECG_REVIEW_FACT, tick, first);
+        fact.count = count;
+        fact.later = known - 1 - first;
+        fact.about.following =
+            fact.later >= count ? time_of(scanner, ecg_row_at(history, first + count)->tick) : ECG_NEVER;
+        scanner->next_review += count;
+        tell(scanner, &fact);
+    }
+}
+
 /* Beats are asked about as they are cut, so that the templates of only a few need to be kept. */
 static void cut_beats(ecg_scanner *scanner, int64_t now) {
     ecg_history *history = &scanner->history;
     ask_about_beats(scanner, now);
     while (history->cut < history->detected && cut_by(history, history->cut) <= now) {
+        /* Only a review's worth of waves need be kept, so one that is due cannot wait for this beat. */
+        if (history->cut == scanner->next_review + ECG_REVIEWED + ECG_REVIEW_AFTER)
+            ask_for_reviews(scanner, now);
         ecg_enter_stage(scanner, ECG_SEGMENT_STAGE);
         ecg_history_cut_next(history);
         ask_about_beats(scanner, now);
@@ -213,34 +248,6 @@ static void tell_silences(ecg_scanner *scanner, int64_t now) {
         if (due > now || time_of(scanner, due) > scanner->end) return;
         ecg_fact fact = fact_at(scanner, ECG_SILENCE_FACT, until, row);
         find_epoch(scanner, fact.time, &fact.about.epoch);
-        tell(scanner, &fact);
-    }
-}
-
-/* A run of detections is reviewed once enough later ones follow it, or it has waited long enough for them. */
-static void ask_for_reviews(ecg_scanner *scanner, int64_t now) {
-    const ecg_history *history = &scanner->history;
-    while (scanner->next_review < history->cut) {
-        int32_t first = scanner->next_review, count = ECG_REVIEWED;
-        int32_t known = first + ECG_REVIEWED + ECG_REVIEW_AFTER; /* one past the last row in view */
-        int64_t tick = ecg_row_at(history, first)->tick, overdue = tick + REVIEW_WAIT;
-        if (known > history->cut || cut_by(history, known - 1) > overdue) {
-            if (now < overdue) return;
-            known = ecg_min(known, history->cut);
-            int32_t end = known;
-            if (scanner->cores[0].ticks >= overdue) {
-                while (cut_by(history, known - 1) > overdue) known--;
-                end = ecg_first_row_from(history, overdue - REVIEW_HINDSIGHT, known - 1, ECG_KEPT_BEATS);
-            }
-            count = ecg_min(count, end - first);
-        }
-        if (scanner->next_beat < first + count) return; /* a beat model may wait for very late signal */
-        ecg_fact fact = fact_at(scanner, ECG_REVIEW_FACT, tick, first);
-        fact.count = count;
-        fact.later = known - 1 - first;
-        fact.about.following =
-            fact.later >= count ? time_of(scanner, ecg_row_at(history, first + count)->tick) : ECG_NEVER;
-        scanner->next_review += count;
         tell(scanner, &fact);
     }
 }

@@ -57,7 +57,8 @@ static inline void long_medians(int32_t *sorted, const int32_t *leaving, const i
 }
 
 ECG_VECTORISED
-void ecg_baseline_remove(ecg_baseline *state, int32_t block[ECG_BLOCK]) {
+void ecg_baseline_remove(ecg_baseline *restrict state, const int32_t *restrict block,
+                         int32_t output[restrict ECG_BLOCK]) {
     int32_t means[ECG_BASELINE_SHORT - 1 + KNOTS], medians[KNOTS], knots[1 + KNOTS];
     memcpy(means, state->means, sizeof state->means);
     for (int k = 0; k < KNOTS; k++) {
@@ -75,15 +76,12 @@ void ecg_baseline_remove(ecg_baseline *state, int32_t block[ECG_BLOCK]) {
     memcpy(state->medians + ECG_BASELINE_LONG - KNOTS, medians, sizeof medians);
     state->knot = knots[KNOTS];
 
-    int32_t oldest[ECG_BLOCK];
-    memcpy(oldest, state->delayed, sizeof oldest);
-    memmove(state->delayed, state->delayed + ECG_BLOCK, sizeof state->delayed - sizeof oldest);
-    memcpy(state->delayed + ECG_BASELINE_DELAY - ECG_BLOCK, block, sizeof oldest);
+    const int32_t *oldest = block - ECG_BASELINE_DELAY;
     for (int k = 0; k < KNOTS; k++) {
         ECG_KEEP_LOOP
         for (int i = 0; i < SPACING; i++) {
             int32_t line = knots[k] + (((knots[k + 1] - knots[k]) * (2 * i + 1) + SPACING) >> 5);
-            block[k * SPACING + i] = ecg_saturate(oldest[k * SPACING + i] - line, ECG_SAMPLE_MAX);
+            output[k * SPACING + i] = ecg_saturate(oldest[k * SPACING + i] - line, ECG_SAMPLE_MAX);
         }
     }
 }

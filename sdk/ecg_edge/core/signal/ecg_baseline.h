@@ -5,7 +5,7 @@
  *
  * Format: within ECG_STAGE_MAX in; saturates at ECG_SAMPLE_MAX out. Means and lines are rounded.
  * Delay:  ECG_BASELINE_DELAY ticks (422 ms).
- * State:  0.9 KB, all zero at the start.
+ * State:  0.2 KB, all zero at the start.
  */
 #ifndef ECG_BASELINE_H
 #define ECG_BASELINE_H
@@ -18,12 +18,13 @@
 #define ECG_BASELINE_KNOTS 4 /* in a block */
 
 typedef struct {
-    int32_t delayed[ECG_BASELINE_DELAY];
     int32_t means[ECG_BASELINE_SHORT - 1], medians[ECG_BASELINE_LONG]; /* the latest, oldest first */
     int32_t sorted[ECG_BASELINE_LONG + 1]; /* those medians in rising order, and room to make whole vectors */
     int32_t knot;
 } ecg_baseline;
 
-void ecg_baseline_remove(ecg_baseline *state, int32_t block[ECG_BLOCK]);
+/* `block` must be preceded by the ECG_BASELINE_DELAY ticks before it, which are what the output is made from.
+ */
+void ecg_baseline_remove(ecg_baseline *state, const int32_t *block, int32_t output[ECG_BLOCK]);
 
 #endif

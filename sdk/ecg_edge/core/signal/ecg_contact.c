@@ -40,7 +40,7 @@ void ecg_contact_init(ecg_contact *contact, int32_t plateau) {
 }
 
 static bool has_plateau(const ecg_contact *contact, const ecg_level *levels, int32_t count, ecg_level at) {
-    int32_t equal = 0;
+    int64_t equal = 0;
     for (int32_t i = 0; i < count; i++) equal += levels[i] == at;
     return equal >= contact->plateau;
 }
@@ -71,6 +71,9 @@ static bool shows_full_scale(const ecg_contact *contact, ecg_wide_level span) {
 
 /* A clipped peak is level, steep-sided, and the most extreme of the recent frames. */
 static bool is_clipped(const ecg_contact *contact, const ecg_level *levels, int32_t count, ecg_range range) {
+    bool is_level_below = has_plateau(contact, levels, count, range.low);
+    bool is_level_above = has_plateau(contact, levels, count, range.high);
+    if (!is_level_below && !is_level_above) return false;
     ecg_range all = range;
     for (int i = 0; i < ECG_RECENT_FRAMES; i++) {
         all = widened(all, contact->recent[i].low, contact->recent[i].high);
@@ -78,8 +81,7 @@ static bool is_clipped(const ecg_contact *contact, const ecg_level *levels, int3
     }
     ecg_wide_level span = all.high - all.low;
     if (100 * (ecg_wide_level)(range.high - range.low) < STEEP_PERCENT * span) return false;
-    bool is_at_limit = (range.low == all.low && has_plateau(contact, levels, count, range.low)) ||
-                       (range.high == all.high && has_plateau(contact, levels, count, range.high));
+    bool is_at_limit = (range.low == all.low && is_level_below) || (range.high == all.high && is_level_above);
     return is_at_limit && shows_full_scale(contact, span);
 }
 
@@ -139,6 +141,7 @@ static void remember(ecg_contact *contact, ecg_range range) {
         contact->around = widened(contact->around, contact->recent[i].low, contact->recent[i].high);
 }
 
+ECG_VECTORISED
 ecg_label ecg_contact_watch(ecg_contact *contact, const ecg_level *levels, int32_t count, ecg_range range,
                             bool is_intact) {
     remember(contact, is_intact ? range : BROKEN);

@@ -7,7 +7,15 @@ import numpy as np
 from ecg_edge.display import printable
 from ecg_edge.errors import InputError
 from ecg_edge.inference.native.arithmetic import CALCULATIONS, expect_same_scale
-from ecg_edge.inference.native.graph import Graph, GraphBuilder, Kind, Place, Value
+from ecg_edge.inference.native.graph import (
+    Graph,
+    GraphBuilder,
+    Kind,
+    Place,
+    Planner,
+    Value,
+    place_whole_buffers,
+)
 from ecg_edge.inference.native.movement import MOVEMENTS
 from ecg_edge.inference.native.tflite_file import (
     Network,
@@ -97,7 +105,7 @@ class _Compiler:
                 for source in sources:
                     expect_same_scale(op, self._values[tensor], source)
 
-    def compile(self) -> Graph:
+    def compile(self, plan: Planner) -> Graph:
         operators = _needed_operators(self._network)
         inputs = [self._input(tensor, operators) for tensor in self._network.inputs]
         for op in operators:
@@ -107,17 +115,17 @@ class _Compiler:
         output = self._values[self._network.outputs[0]]
         if any(value.place.shape[:1] != (1,) for value in (*inputs, output)):
             raise UnsupportedModelError("inputs or outputs whose first axis is not that of a single row")
-        return self._builder.finish(inputs, output)
+        return self._builder.finish(inputs, output, plan)
 
 
-def compile_graph(model: bytes) -> Graph:
-    """The graph for a TFLite file's first output.
+def compile_graph(model: bytes | Network, plan: Planner = place_whole_buffers) -> Graph:
+    """The graph for the first output of a TFLite file, or of a network that has been read from one.
 
     Raises UnsupportedModelError, naming what the kernels lack, or InputError if the file is malformed.
     """
     try:
         with np.errstate(all="ignore"):  # extreme scales overflow, and are then refused or saturate
-            return _Compiler(read_network(model)).compile()
+            return _Compiler(model if isinstance(model, Network) else read_network(model)).compile(plan)
     except UnsupportedModelError:
         raise
     # Contradictory shapes, axes and operand counts surface as these, mostly from NumPy's own checks.

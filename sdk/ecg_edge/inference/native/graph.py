@@ -8,9 +8,10 @@ import bisect
 import itertools
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -68,24 +69,55 @@ class Graph:
     output_shape: tuple[int, ...]
 
 
-@dataclass
-class _Buffer:
+@dataclass(eq=False)
+class Buffer:
+    """A run of bytes in the arena. A planner sets its `start`."""
+
     memory: Place
-    first_step: int = MAX_STEPS
-    last_step: int = -1
     start: int = 0
 
-    def use(self, step: int) -> None:
-        self.first_step, self.last_step = min(self.first_step, step), max(self.last_step, step)
+
+class View(NamedTuple):
+    """An `ecg_view`, before its buffer has been given a start."""
+
+    buffer: Buffer
+    offset: int
+    row_stride: int
+    column_stride: int
 
 
-@dataclass
-class _Step:
-    kind_and_counts: tuple[int, int, int, int]
-    views: list[tuple[_Buffer, int, int, int]]
-    """For the output and each input: its buffer, the offset in that, and the strides of rows and columns."""
+class Step(NamedTuple):
+    kind: Kind
+    rows: int
+    columns: int
+    channels: int
+    views: list[View]
+    """Of the output, and then of each input."""
+    reach: tuple[int, int] | None
+    """From where to where it reads around each position, if that is not just its channels."""
     constants: list[int]
     settings: tuple[int, ...]
+
+
+Planner = Callable[[list[Step], list[Buffer], Buffer], list[Step]]
+"""Given the steps, the inputs and the output, it places every buffer and returns the steps to run."""
+
+
+def place_whole_buffers(steps: list[Step], inputs: list[Buffer], output: Buffer) -> list[Step]:
+    """Gives each buffer, largest first, the lowest start that is free from its first use to its last."""
+    uses = [(buffer, 0) for buffer in inputs]
+    uses += [(view.buffer, index) for index, step in enumerate(steps) for view in step.views]
+    uses.append((output, len(steps)))
+    first_use, last_use = dict(reversed(uses)), dict(uses)
+    placed: list[Buffer] = []
+    for buffer in sorted(last_use, key=lambda buffer: -buffer.memory.size):
+        for other in placed:
+            if first_use[other] <= last_use[buffer] and first_use[buffer] <= last_use[other]:
+                if buffer.start + buffer.memory.size <= other.start:
+                    break
+                buffer.start = max(buffer.start, other.start + other.memory.size)
+        bisect.insort(placed, buffer, key=lambda buffer: buffer.start)
+    return steps
 
 
 def in_blocks(values: np.ndarray) -> np.ndarray:
@@ -118,8 +150,8 @@ def _merged_axes(shape: Sequence[int], places: Sequence[Place]) -> list[tuple[in
 
 class GraphBuilder:
     def __init__(self) -> None:
-        self._buffers: dict[int, _Buffer] = {}
-        self._steps: list[_Step] = []
+        self._buffers: dict[int, Buffer] = {}
+        self._steps: list[Step] = []
         self._constants: dict[bytes, int] = {b"": 0}
         self._constant_bytes = self._buffer_bytes = self._work = 0
 
@@ -130,10 +162,10 @@ class GraphBuilder:
         if self._buffer_bytes > MAX_BYTES // 2 or len(self._buffers) == MAX_BUFFERS:
             raise UnsupportedModelError(f"more than {MAX_BUFFERS} tensors or {MAX_BYTES >> 21} MB of them")
         memory = np.empty(shape, np.int8)
-        self._buffers[id(memory)] = _Buffer(memory)
+        self._buffers[id(memory)] = Buffer(memory)
         return memory
 
-    def _locate(self, place: Place) -> tuple[_Buffer, int]:
+    def _locate(self, place: Place) -> tuple[Buffer, int]:
         owner = place
         while owner.base is not None:
             owner = owner.base
@@ -180,14 +212,15 @@ class GraphBuilder:
             raise UnsupportedModelError(f"more than {MAX_WORK:,} operations or {MAX_STEPS:,} steps for a row")
         constants = [self._store(constant) for constant in (table, scales, taps.tobytes())]
         settings = (taps.size, groups, zero_point, *limits, rounds_twice)
+        distances = taps.tolist()
+        reach = (min(distances), max(distances) + (groups * GROUP or channels)) if distances else None
         located = [self._locate(place) for place in places]
         for indices in itertools.product(*map(range, repeats)):
             views = []
             for n, (buffer, offset) in enumerate(located):
-                buffer.use(len(self._steps))
                 offset += sum(index * strides[n] for index, (_, strides) in zip(indices, outer, strict=True))
-                views.append((buffer, offset, row_strides[n], column_strides[n]))
-            self._steps.append(_Step((kind, rows, columns, channels), views, constants, settings))
+                views.append(View(buffer, offset, row_strides[n], column_strides[n]))
+            self._steps.append(Step(kind, rows, columns, channels, views, reach, constants, settings))
 
     def copy(self, output: Place, source: Place) -> None:
         self.add(Kind.COPY, output, np.broadcast_to(source, output.shape))
@@ -212,34 +245,21 @@ class GraphBuilder:
         self.copy(output[tuple(slice(before, before + size) for before, size, _ in spans)], place)
         return output
 
-    def _plan_arena(self) -> int:
-        """Gives each buffer, largest first, the lowest start that is free for as long as it is in use."""
-        placed: list[_Buffer] = []
-        for buffer in sorted(self._buffers.values(), key=lambda buffer: -buffer.memory.size):
-            for other in placed:
-                if other.first_step <= buffer.last_step and buffer.first_step <= other.last_step:
-                    if buffer.start + buffer.memory.size <= other.start:
-                        break
-                    buffer.start = max(buffer.start, other.start + other.memory.size)
-            bisect.insort(placed, buffer, key=lambda buffer: buffer.start)
+    def finish(self, inputs: Sequence[Value], output: Value, plan: Planner) -> Graph:
+        *input_buffers, output_buffer = (self._locate(value.place)[0] for value in (*inputs, output))
+        steps = plan(self._steps, input_buffers, output_buffer)
         # A kernel may read a whole block where only a part of it exists.
-        return max(buffer.start + buffer.memory.size for buffer in placed) + LANES
-
-    def finish(self, inputs: Sequence[Value], output: Value) -> Graph:
-        for value in inputs:
-            self._locate(value.place)[0].use(0)
-        self._locate(output.place)[0].use(len(self._steps))
-        arena_size = self._plan_arena()
-        constants_start = _HEADER.size + _PORT.size * (len(inputs) + 1) + _STEP.size * len(self._steps)
+        arena_size = max(buffer.start + buffer.memory.size for buffer in self._buffers.values()) + LANES
+        constants_start = _HEADER.size + _PORT.size * (len(inputs) + 1) + _STEP.size * len(steps)
         size = constants_start + self._constant_bytes
-        parts = [_HEADER.pack(b"ECG1", size, arena_size, len(inputs), len(self._steps))]
+        parts = [_HEADER.pack(b"ECG1", size, arena_size, len(inputs), len(steps))]
         for value in (output, *inputs):
             buffer, offset = self._locate(value.place)
             parts.append(_PORT.pack(buffer.start + offset, value.place.size, value.zero_point, value.scale))
-        for step in self._steps:
+        for step in steps:
             views = [n for buffer, offset, *strides in step.views for n in (buffer.start + offset, *strides)]
             views += [0] * (9 - len(views))
             constants = [constants_start + offset for offset in step.constants]
-            parts.append(_STEP.pack(*step.kind_and_counts, *views, *constants, *step.settings))
+            parts.append(_STEP.pack(*step[:4], *views, *constants, *step.settings))
         shapes = [value.place.shape[1:] for value in inputs]
         return Graph(b"".join([*parts, *self._constants]), arena_size, shapes, output.place.shape[1:])

@@ -1,5 +1,7 @@
 #include "ecg_features.h"
 
+#include <string.h>
+
 #if defined(ECG_AVX2)
 #include <immintrin.h>
 
@@ -48,11 +50,27 @@ static inline void quantise(const ecg_tensor *tensor, const ecg_q16 *values, int
     }
 }
 
+static inline void put_through_layers(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values,
+                                      int32_t count, bool squashes) {
+    const ecg_row_layers *layers = tensor->row_layers;
+    const ecg_port *input = ecg_graph_input(layers->graph, 0), *output = &layers->graph->output;
+    for (int32_t done = 0, length; done < count; done += length) {
+        int32_t row = (first + done) / input->size, column = (first + done) % input->size;
+        length = ecg_min(count - done, input->size - column);
+        quantise(tensor, values + done, length, squashes, layers->arena + input->start + column);
+        if (column + length < input->size) return;
+        ecg_graph_run(layers->graph, layers->arena, layers->kernels);
+        memcpy(tensor->counts + row * output->size, layers->arena + output->start, (size_t)output->size);
+    }
+}
+
 static inline void put(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count,
                        bool squashes) {
     if (tensor->values) {
         for (int32_t i = 0; i < count; i++)
             tensor->values[first + i] = squashes ? ecg_squash(values[i]) : values[i];
+    } else if (tensor->row_layers) {
+        put_through_layers(tensor, first, values, count, squashes);
     } else {
         quantise(tensor, values, count, squashes, tensor->counts + first);
     }
@@ -71,8 +89,8 @@ void ecg_put_squashed(const ecg_tensor *tensor, int32_t first, const ecg_q16 *va
 ECG_VECTORISED
 void ecg_put_column(const ecg_tensor *tensor, int32_t first, int32_t stride, const ecg_q16 *values,
                     int32_t count) {
-    if (tensor->values) {
-        for (int32_t i = 0; i < count; i++) tensor->values[first + i * stride] = ecg_squash(values[i]);
+    if (tensor->values || tensor->row_layers) {
+        for (int32_t i = 0; i < count; i++) put(tensor, first + i * stride, values + i, 1, true);
         return;
     }
     int8_t counts[ECG_MOST_RANKED], *column = tensor->counts + first;

@@ -7,6 +7,7 @@
 #define ECG_FEATURES_H
 
 #include "../../beats/ecg_scanner.h"
+#include "../ecg_graph.h"
 
 /* A question, and memory to work out its features in. */
 typedef struct {
@@ -16,11 +17,22 @@ typedef struct {
     bool is_prepared; /* whether an earlier feature has left what the task's features share in the scratch */
 } ecg_moment;
 
-/* Where a feature goes: to `values` if that is set, and otherwise to `counts`. */
+/* The first layers of a network, where they treat each row of an input alike. They run on each row as soon as
+ * it has been written, and only their smaller output is kept. The feature must write its values in order,
+ * and from its first write on may use only ECG_ROW_SCRATCH bytes of its scratch memory. */
+#define ECG_ROW_SCRATCH 7168
+typedef struct {
+    const ecg_graph *graph;
+    int8_t *arena;
+    ecg_kernels kernels;
+} ecg_row_layers;
+
+/* Where a feature goes: to `values` if that is set, and otherwise to `counts`, through any `row_layers`. */
 typedef struct {
     ecg_q16 *values;
     int8_t *counts;
     int32_t multiplier, limit, zero_point; /* a value within the limit times the multiplier is a Q22 count */
+    const ecg_row_layers *row_layers;
 } ecg_tensor;
 
 typedef enum { ECG_ZSCORE, ECG_PEAK, ECG_MINMAX } ecg_normalization;
@@ -41,7 +53,9 @@ struct ecg_input {
     int32_t before, ticks;    /* a window starts so many ticks before its moment, and has so many */
     uint32_t inputs, outputs; /* so many ticks become so many of the model's samples */
     ecg_normalization normalization;
-    int32_t later; /* of the RR intervals, how many follow the beat */
+    int32_t later;              /* of the RR intervals, how many follow the beat */
+    const ecg_graph *row_graph; /* NULL, or that of its ecg_row_layers */
+    size_t row_graph_size;
 };
 
 extern const ecg_feature ecg_beat_templates, ecg_beat_context;
@@ -80,9 +94,6 @@ void ecg_traits(const ecg_row *row, ecg_q16 traits[ECG_TRAITS]);
 
 /* The means of all squashed traits over the rows from `first` to `last`; zero if there are none. */
 void ecg_mean_traits(const ecg_history *history, int32_t first, int32_t last, ecg_q16 means[ECG_TRAITS]);
-
-/* log2 of the usual interval in seconds, from its half ticks. */
-static inline ecg_q16 ecg_usual_interval(int32_t usual_rr) { return ecg_log_seconds(usual_rr) - ECG_ONE; }
 
 /* log2 of the seconds in two intervals together. */
 static inline ecg_q16 ecg_pair_interval(int32_t first_rr, int32_t second_rr) {

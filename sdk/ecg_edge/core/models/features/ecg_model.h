@@ -14,6 +14,7 @@ typedef struct {
     ecg_input inputs[ECG_MOST_INPUTS];   /* as many as the graph has, in its order */
     uint8_t classes[ECG_REVIEW_CLASSES]; /* which class of its task each of the graph's outputs is */
     int32_t class_count;
+    bool is_gated; /* whether ecg_gate.h may answer in its place */
 } ecg_model;
 
 /* A graph's input as a place for features, and one of its outputs as a probability. The scale must be usable.

@@ -26,6 +26,11 @@ typedef struct {
     } work;
 } review_scratch;
 
+/* beat_shapes may have row layers, which take the rest of the scratch memory. The array's size checks that.
+ */
+typedef char
+    shapes_leave_room[offsetof(review_scratch, work) + sizeof(ecg_q16[SHOWN][3]) <= ECG_ROW_SCRATCH ? 1 : -1];
+
 #define SCRATCH_SIZE \
     (sizeof(review_scratch) > sizeof(ecg_view_scratch) ? sizeof(review_scratch) : sizeof(ecg_view_scratch))
 
@@ -61,6 +66,7 @@ static ecg_q16 interval_between(const ecg_row *first, const ecg_row *second) {
     return first && second ? ecg_log_seconds(second->tick - first->tick) : ECG_UNKNOWN;
 }
 
+ECG_VECTORISED
 static void put_timing(review_scratch *scratch, const ecg_tensor *tensor) {
     const ecg_run_view *view = &scratch->view;
     const int32_t first = view->first, count = view->end - first;
@@ -186,7 +192,8 @@ static inline void next_tail(review_scratch *scratch, int32_t place, int16_t *ta
 }
 
 /* Fills the table of P waves in one of their forms, and the scratch column with their sizes. */
-static inline void find_p_waves(review_scratch *scratch, int form) {
+ECG_VECTORISED
+static void find_p_waves(review_scratch *scratch, int form) {
     const ecg_run_view *view = &scratch->view;
     int16_t tail[ECG_TAIL_LENGTH + 2] = {0}, direction[SLOW];
     memset(scratch->work.p_waves, 0, sizeof scratch->work.p_waves);
@@ -224,7 +231,8 @@ static inline void put_likenesses(review_scratch *scratch, const ecg_tensor *ten
 
 /* Three columns: each P wave's likeness to the last one, and its mean likeness to those of the normal beats
  * among its neighbours before it, and after it. */
-static inline void put_neighbours(review_scratch *scratch, const ecg_tensor *tensor, int column) {
+ECG_VECTORISED
+static void put_neighbours(review_scratch *scratch, const ecg_tensor *tensor, int column) {
     const ecg_run_view *view = &scratch->view;
     int32_t sums[2][ECG_IN_VIEW] = {{0}}, *products = scratch->column;
     uint8_t counts[2][ECG_IN_VIEW] = {{0}};
@@ -292,9 +300,24 @@ static inline void compare_with_group(review_scratch *scratch, const p_group *gr
 
 enum { LATE, EARLY, ALL, GROUPS };
 
+/* The late and the early group are the normal beats with the longest and the shortest intervals. */
+ECG_VECTORISED
+static void find_groups(review_scratch *scratch, p_group *groups) {
+    const ecg_run_view *view = &scratch->view;
+    for (int32_t place = 0; place < ECG_IN_VIEW; place++) {
+        bool is_normal = is_in_view(view, place) && view->is_normal[place];
+        scratch->column[place] = is_normal ? interval_in_view(view, place) : ECG_UNKNOWN;
+    }
+    ecg_ranking ranking;
+    ecg_rank(&ranking, scratch->column, ECG_IN_VIEW);
+    find_group(view, ecg_quantile(&ranking, 70, 0), INT32_MAX, groups + LATE);
+    find_group(view, ECG_UNKNOWN + 1, ecg_quantile(&ranking, 12, 0), groups + EARLY);
+    find_group(view, ECG_UNKNOWN, INT32_MAX, groups + ALL);
+}
+
 /* Five columns: each P wave's likeness to each group, and then the late and the early group's to the late. */
-static inline void put_groups(review_scratch *scratch, const ecg_tensor *tensor, const p_group *groups,
-                              int column) {
+ECG_VECTORISED
+static void put_groups(review_scratch *scratch, const ecg_tensor *tensor, const p_group *groups, int column) {
     int32_t squares[ECG_IN_VIEW], to_late[2] = {0};
     dot_with_later(scratch->work.p_waves, 0, squares);
     for (int group = LATE; group < GROUPS; group++) {
@@ -316,12 +339,10 @@ static inline void put_groups(review_scratch *scratch, const ecg_tensor *tensor,
  * likeness to those of several groups of normal beats, and its size. In sinus arrhythmia the early beats have
  * the late ones' P wave, in atrial ectopy they have another, and in AF no beat has that of its neighbours. */
 ECG_VECTORISED
-static void put_atria(review_scratch *scratch, const ecg_tensor *tensor, ecg_q16 shortish, ecg_q16 longish) {
+static void put_atria(review_scratch *scratch, const ecg_tensor *tensor) {
     const int32_t first = scratch->view.first, count = scratch->view.end - first;
     p_group groups[GROUPS];
-    find_group(&scratch->view, longish, INT32_MAX, groups + LATE);
-    find_group(&scratch->view, ECG_UNKNOWN + 1, shortish, groups + EARLY);
-    find_group(&scratch->view, ECG_UNKNOWN, INT32_MAX, groups + ALL);
+    find_groups(scratch, groups);
     for (int form = 0; form < P_FORMS; form++) {
         int column = TIMING_COLUMNS + QRS_COLUMNS + form * P_COLUMNS;
         ecg_q16 *sizes = scratch->column + first;
@@ -333,6 +354,7 @@ static void put_atria(review_scratch *scratch, const ecg_tensor *tensor, ecg_q16
     }
 }
 
+ECG_VECTORISED
 static void put_traits(const ecg_run_view *view, const ecg_tensor *tensor) {
     static const int TRAITS[TRAIT_COLUMNS] = {
         ECG_QRS_LIKENESS,       ECG_P_LIKENESS, ECG_T_LIKENESS,  ECG_OWN_LIKENESS, ECG_LOG_SHARPNESS,
@@ -354,15 +376,10 @@ static void beat_run(ecg_moment *moment, const ecg_input *input, const ecg_tenso
     (void)input;
     for (int32_t place = 0; place < ECG_IN_VIEW; place++) {
         if (!is_in_view(view, place)) ecg_put(tensor, place * COLUMNS, ABSENT, COLUMNS);
-        bool is_normal = is_in_view(view, place) && view->is_normal[place];
-        scratch->column[place] = is_normal ? interval_in_view(view, place) : ECG_UNKNOWN;
     }
-    ecg_ranking ranking;
-    ecg_rank(&ranking, scratch->column, ECG_IN_VIEW);
-    ecg_q16 shortish = ecg_quantile(&ranking, 12, 0), longish = ecg_quantile(&ranking, 70, 0);
     put_timing(scratch, tensor);
     put_ventricles(scratch, tensor);
-    put_atria(scratch, tensor, shortish, longish);
+    put_atria(scratch, tensor);
     put_traits(view, tensor);
 }
 

@@ -3,6 +3,7 @@
 
 #define LENGTH (ECG_SCREEN_TICKS / 4) /* samples at 90 Hz */
 #define CHANNELS 4
+#define ROWS_AT_ONCE 40 /* divides LENGTH */
 #define DETECTIONS_SIZE 16
 #define STATISTICS_SIZE 12
 #define REMEMBERED_BEATS 32
@@ -61,8 +62,8 @@ static strip *strip_of(ecg_moment *moment) {
     return window;
 }
 
-/* Writes each value / (|value| + size) to every `stride`th place. `size` is Q8, and at least 1/16. */
-static inline void soften(const int32_t *values, int64_t size, ecg_q16 *softened, int stride) {
+/* Writes each value / (|value| + size). `size` is Q8, and at least 1/16. */
+static inline void soften(const int32_t *restrict values, int64_t size, ecg_q16 *restrict softened) {
     /* Dividing by the size is multiplying by a 30-bit gain. From 256 sizes on, the result barely changes. */
     int shift = ecg_log(size) / ECG_ONE + 5;
     int32_t gain = (int32_t)(((uint64_t)1 << ecg_min(24 + shift, 63)) / (uint64_t)size);
@@ -71,7 +72,7 @@ static inline void soften(const int32_t *values, int64_t size, ecg_q16 *softened
     for (int i = 0; i < LENGTH; i++) {
         int32_t magnitude =
             (int32_t)((uint64_t)(uint32_t)ecg_min(ecg_abs(values[i]), limit) * (uint32_t)gain >> shift);
-        softened[i * stride] = ecg_squash(values[i] < 0 ? -magnitude : magnitude);
+        softened[i] = ecg_squash(values[i] < 0 ? -magnitude : magnitude);
     }
 }
 
@@ -79,19 +80,19 @@ ECG_VECTORISED
 static void signal_strip(ecg_moment *moment, const ecg_input *input, const ecg_tensor *tensor) {
     strip *window = strip_of(moment);
     (void)input;
-    soften(window->samples, window->size, window->work, 1);
+    soften(window->samples, window->size, window->work);
     ecg_put(tensor, 0, window->work, LENGTH);
 }
 
 /* A plateau on each detection: up to 1 if its QRS is like the dominant template's, down to -1 if not. */
 static void mark_detections(const ecg_moment *moment, ecg_q16 *marks) {
-    for (int i = 0; i < LENGTH; i++) marks[CHANNELS * i] = 0;
+    for (int i = 0; i < LENGTH; i++) marks[i] = 0;
     for (int32_t row = first_row(moment); row <= moment->fact->row; row++) {
         const ecg_row *beat = ecg_row_at(moment->history, row);
         ecg_q16 likeness = ecg_saturate(ECG_LINE(5, ecg_measure(beat, ECG_QRS_LIKENESS), -4), ECG_ONE);
         int32_t centre = (int32_t)(beat->tick - moment->fact->tick + ECG_SCREEN_TICKS) / 4;
         for (int32_t i = ecg_max(centre - MARK_REACH, 0); i <= ecg_min(centre + MARK_REACH, LENGTH - 1); i++)
-            marks[CHANNELS * i] = (3 * likeness + (likeness < 0 ? -ECG_ONE : ECG_ONE)) / 4;
+            marks[i] = (3 * likeness + (likeness < 0 ? -ECG_ONE : ECG_ONE)) / 4;
     }
 }
 
@@ -102,11 +103,19 @@ ECG_VECTORISED
 static void strip_channels(ecg_moment *moment, const ecg_input *input, const ecg_tensor *tensor) {
     strip *window = strip_of(moment);
     (void)input;
-    soften(window->samples, window->size, window->work, CHANNELS);
-    soften(window->samples, 384 * ecg_power_of_2(window->earlier_height), window->work + 1, CHANNELS);
-    soften(window->bends, window->size / 16, window->work + 2, CHANNELS);
-    mark_detections(moment, window->work + 3);
-    ecg_put(tensor, 0, window->work, LENGTH * CHANNELS);
+    ecg_q16 *channels = window->work; /* one after another, which lets vectors work on each */
+    soften(window->samples, window->size, channels);
+    soften(window->samples, 384 * ecg_power_of_2(window->earlier_height), channels + LENGTH);
+    soften(window->bends, window->size / 16, channels + 2 * LENGTH);
+    mark_detections(moment, channels + 3 * LENGTH);
+    for (int first = 0; first < LENGTH; first += ROWS_AT_ONCE) {
+        ecg_q16 rows[ROWS_AT_ONCE * CHANNELS];
+        for (int i = 0; i < ROWS_AT_ONCE; i++) {
+            for (int channel = 0; channel < CHANNELS; channel++)
+                rows[i * CHANNELS + channel] = channels[channel * LENGTH + first + i];
+        }
+        ecg_put(tensor, first * CHANNELS, rows, ECG_COUNT(rows));
+    }
 }
 
 /* How well the window repeats itself after each lag, at 45 Hz. */

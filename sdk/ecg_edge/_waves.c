@@ -4,7 +4,7 @@
 #include <Python.h>
 #include <string.h>
 
-#include "../core/waves/ecg_waves.h"
+#include "core/waves/ecg_waves.h"
 
 #define COUNT(buffer, type) ((buffer).len / (Py_ssize_t)sizeof(type))
 #define WINDOW_BYTES (ECG_WAVES_TICKS * (Py_ssize_t)sizeof(int32_t))
