@@ -30,7 +30,7 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 Progress = Callable[[float], object]
 _Work = Callable[[Any, Progress], Any]
-_Arrivals = Generator[tuple[int, Any], None, None]
+_Results = Generator[tuple[int, Any], None, None]
 """Results as they come, each with its job's position."""
 
 _STOP_SECONDS = 5.0
@@ -39,7 +39,7 @@ _POLL_SECONDS = 2.0
 _NO_WORKERS_SECONDS = 120.0  # long enough for a cluster to restart its workers, or to start some on demand
 _JOBS_IN_FLIGHT = 2000  # keeps hundreds of workers busy, and the scheduler's memory small
 
-_of_this_thread = threading.local()
+_thread_state = threading.local()
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def run_jobs(
     """Yield `work(job, report)` for each job, in the jobs' order. `cluster` is a Dask scheduler's address.
 
     `work` may call `report` with the fraction of its job that is done, and `on_progress` gets the number
-    of jobs done, with those fractions. `on_result` gets each result at once, without waiting for its turn.
+    of jobs done, with those fractions. `on_result` gets each result at once, in whatever order they come.
 
     `work`, the jobs and the results must be fit for pickle, and `work` should return its failures and not
     raise them. Each process or thread gets a copy of `work` for itself, which may keep models loaded.
@@ -82,30 +82,30 @@ def run_jobs(
         arriving = _run_in_processes(work, jobs, processes, on_progress)
     else:
         arriving = _run_here(work, jobs, on_progress)
-    early: dict[int, Result | Lost] = {}
-    turn = 0
+    out_of_order: dict[int, Result | Lost] = {}
+    next_position = 0
     with closing(arriving):
         for position, result in arriving:
             on_result(position, result)
-            early[position] = result
-            while turn in early:
-                yield early.pop(turn)
-                turn += 1
+            out_of_order[position] = result
+            while next_position in out_of_order:
+                yield out_of_order.pop(next_position)
+                next_position += 1
 
 
-def _run_here(work: _Work, jobs: Sequence[Any], on_progress: Progress) -> _Arrivals:
+def _run_here(work: _Work, jobs: Sequence[Any], on_progress: Progress) -> _Results:
     for done, job in enumerate(jobs):
         yield done, work(job, lambda fraction, done=done: on_progress(done + fraction))  # type: ignore[misc]
         on_progress(done + 1)
 
 
 @contextmanager
-def _interrupts_held() -> Iterator[None]:
-    """A process started meanwhile never sees Ctrl-C. The parent sees it afterwards, and stops the workers."""
+def _sigint_blocked() -> Iterator[None]:
+    """A process started in this block inherits it, so Ctrl-C reaches only the parent, which stops it."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # starting it would lift the block
+    resource_tracker.ensure_running()  # it unblocks SIGINT when it starts, so it must start first
     earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
@@ -118,11 +118,11 @@ class _Worker:
 
     def __init__(self, work: _Work) -> None:
         context = multiprocessing.get_context("spawn")  # an inference runtime's threads do not survive a fork
-        self.connection, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs, work), daemon=True)
-        with _interrupts_held():
+        self.connection, worker_end = context.Pipe()
+        self.process = context.Process(target=_serve, args=(worker_end, work), daemon=True)
+        with _sigint_blocked():
             self.process.start()
-        theirs.close()
+        worker_end.close()
         self.position, self.fraction = 0, 0.0
 
     def stop(self) -> None:
@@ -140,7 +140,7 @@ def _serve(connection: Connection, work: _Work) -> None:
             connection.send((work(connection.recv(), connection.send),))
 
 
-def _run_in_processes(work: _Work, jobs: Sequence[Any], processes: int, on_progress: Progress) -> _Arrivals:
+def _run_in_processes(work: _Work, jobs: Sequence[Any], processes: int, on_progress: Progress) -> _Results:
     busy: list[_Worker] = []
     idle: list[_Worker] = []
     started = done = 0
@@ -156,7 +156,8 @@ def _run_in_processes(work: _Work, jobs: Sequence[Any], processes: int, on_progr
             for worker in [worker for worker in busy if worker.connection in ready]:
                 try:
                     message = worker.connection.recv()
-                    idle += [worker] if isinstance(message, tuple) else []
+                    if isinstance(message, tuple):
+                        idle.append(worker)
                 except (EOFError, OSError):
                     worker.stop()
                     reason = f"its process died with status {worker.process.exitcode}"
@@ -173,7 +174,7 @@ def _run_in_processes(work: _Work, jobs: Sequence[Any], processes: int, on_progr
             worker.stop()
 
 
-def _run_on_cluster(work: _Work, jobs: Sequence[Any], address: str, on_progress: Progress) -> _Arrivals:
+def _run_on_cluster(work: _Work, jobs: Sequence[Any], address: str, on_progress: Progress) -> _Results:
     """Dask itself gives a dead worker's jobs to the others, and gives up on one that kills several."""
     if not jobs:
         return
@@ -208,12 +209,20 @@ def _connect(dask: ModuleType, address: str) -> Any:
         raise InputError(f"cannot use the scheduler {address}: {error}; {remedy}") from error
     except (OSError, RuntimeError) as error:
         raise EcgEdgeError(
-            f"cannot reach the scheduler {address}: {error.__cause__ or error}; {remedy}"
+            f"cannot reach the scheduler {address}: {_first_cause(error)}; {remedy}"
         ) from error
 
 
+def _first_cause(error: BaseException) -> str:
+    """The system's own words, without the names of the objects that Dask wraps them in."""
+    while cause := error.__cause__:
+        error = cause
+    error = getattr(error, "real_error", None) or error  # where Tornado keeps a socket's error
+    return getattr(error, "strerror", None) or str(error) or "no answer"
+
+
 def _next_finished(client: Any, finished: SimpleQueue[Any], address: str) -> Any:
-    """Dask alone would wait for ever on a cluster that has no workers."""
+    """Wait for a job to finish, but not for ever on a cluster that has no workers, as Dask would."""
     had_workers = time.monotonic()
     while time.monotonic() - had_workers < _NO_WORKERS_SECONDS:
         with suppress(Empty):
@@ -248,9 +257,9 @@ def _scheduler_lost(address: str) -> EcgEdgeError:
 
 
 def _work_remotely(version: str, run: str, packed_work: bytes, packed_job: bytes) -> bytes:
-    """A worker's threads share no model, and a worker that outlives a run keeps none for the next."""
+    """Run one job on a worker. Each thread unpacks its own `work`, and does so again for a new run."""
     if version != __version__:
         raise EcgEdgeError(f"a worker has ecg-edge {__version__}, not {version}: install the same on all")
-    if getattr(_of_this_thread, "run", None) != run:
-        _of_this_thread.work, _of_this_thread.run = pickle.loads(packed_work), run
-    return pickle.dumps(_of_this_thread.work(pickle.loads(packed_job), lambda fraction: None))
+    if getattr(_thread_state, "run", None) != run:
+        _thread_state.work, _thread_state.run = pickle.loads(packed_work), run
+    return pickle.dumps(_thread_state.work(pickle.loads(packed_job), lambda fraction: None))
