@@ -176,7 +176,7 @@ def mitdb_record(data_dir, name, rate):
     )
 
 
-class Rehearsal:
+class ScriptedRelay:
     """Runs a sample relay on a clock of its own, as fast as it goes, and keeps what it delivers."""
 
     def __init__(self, protocol, decoder, arrivals, *, baud=None, burst_seconds=0, **request):

@@ -46,7 +46,7 @@ def read_capture(
             first, second = (None if each is None else str(each) for each in (channel, second_channel))
             return open_stream(kind(channel=first, sampling_rate=sampling_rate), second)
 
-        decoder = _describe(described := new_stream(), _chunks(file), head, protocol)
+        decoder = _check_and_identify(trial := new_stream(), _chunks(file), head, protocol)
         if sampling_rate is None and (decoder.rate_basis == "usual" or not decoder.sampling_rate):
             usual = f" (often {decoder.sampling_rate:g})" if decoder.sampling_rate else ""
             raise InputError(f"this capture does not state its sampling rate: give it with --rate{usual}")
@@ -72,7 +72,7 @@ def read_capture(
             notes=notes,
             files=(file,),
         )
-        if second := described.second_channel:
+        if second := trial.second_channel:
             return recording.beside(replace(recording, source=partial(source, 1), channel=second))
         return recording
 
@@ -88,7 +88,7 @@ def _blocks(stream: SampleStream, chunks: Iterator[bytes]) -> Iterator[Block]:
     yield from stream.flush()
 
 
-def _describe(stream: SampleStream, chunks: Iterator[bytes], head: bytes, protocol: str) -> Decoder:
+def _check_and_identify(stream: SampleStream, chunks: Iterator[bytes], head: bytes, protocol: str) -> Decoder:
     """Decode until the device is known, and refuse a capture that is mostly something else."""
     size = samples = 0
     for chunk in chunks:
@@ -105,6 +105,7 @@ def _describe(stream: SampleStream, chunks: Iterator[bytes], head: bytes, protoc
 
 
 def _likely_protocol(head: bytes, tried: str | None) -> str:
+    """The protocol of a capture's first bytes, other than the one already `tried`, or else an error."""
     decoders, _ = usable_decoders()
     decoders.pop(tried or "", None)
     for end in range(WINDOW_BYTES, len(head) + WINDOW_BYTES, WINDOW_BYTES):

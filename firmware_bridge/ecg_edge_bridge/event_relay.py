@@ -22,9 +22,9 @@ from ecg_edge.events import (
 from ecg_edge_bridge.protocols.events import EventsDecoder, StatusEvent
 from ecg_edge_bridge.sources.base import Connection
 
-_SILENCE_SECONDS = 10.0
+_SILENCE_SECONDS = 10.0  # after which the link is reported as lost
 _REOPEN_SECONDS = 20.0
-_RATE_INTERVALS = 8
+_RATE_INTERVALS = 8  # RR intervals in the heart rate
 _STALE_SECONDS = 6.0  # without a beat, after which the heart rate is no longer shown
 # Outputs keep the last minutes' events, so a flood that makes no progress in time must be cut short.
 _MAX_BURST, _EVENTS_PER_SECOND = 2000, 50
@@ -45,7 +45,7 @@ class RemoteAnalyzer:
         self._interval_count = 0
         self._beats: Counter[str | None] = Counter()
         self._alarms: Counter[str] = Counter()
-        self._seconds: dict[str | None, float] = Counter()  # type: ignore[assignment]
+        self._rhythm_seconds: dict[str | None, float] = Counter()  # type: ignore[assignment]
 
     @property
     def heart_rate(self) -> float | None:
@@ -76,8 +76,8 @@ class RemoteAnalyzer:
             self._beats.update({event.was: -1})
             self._beats.update({event.label: 1})
         elif isinstance(event, CorrectionEvent) and event.of == "rhythm" and event.was and event.end:
-            self._seconds[event.was] -= event.end - event.time
-            self._seconds[event.label] += event.end - event.time
+            self._rhythm_seconds[event.was] -= event.end - event.time
+            self._rhythm_seconds[event.label] += event.end - event.time
 
     def alarm_endings(self) -> list[Event]:
         return [replace(each, end=self.duration, ongoing=False) for each in self.ongoing_alarms.values()]
@@ -87,7 +87,7 @@ class RemoteAnalyzer:
         if self.device_summary:
             return [*self.alarm_endings(), self.device_summary]
         self._count_rhythm_until(self.duration)
-        readable = {label: max(0.0, self._seconds[label]) for label in ("SINUS", "AF", "OTHER", "VF")}
+        readable = {label: max(0.0, self._rhythm_seconds[label]) for label in ("SINUS", "AF", "OTHER", "VF")}
         total = sum(readable.values())
         summary = SummaryEvent(
             duration=round(self.duration, 3),
@@ -101,12 +101,12 @@ class RemoteAnalyzer:
         return [*self.alarm_endings(), summary]
 
     def _count_rhythm_until(self, time: float) -> None:
-        self._seconds[self.rhythm] += max(0.0, time - self._rhythm_since)
+        self._rhythm_seconds[self.rhythm] += max(0.0, time - self._rhythm_since)
         self._rhythm_since = max(self._rhythm_since, time)
 
 
 class EventReceiver(Protocol):
-    """None of these may block."""
+    """Where an `EventRelay` delivers; `Monitor` explains each method. None of them may block."""
 
     def note(self, text: str) -> None: ...
     def begin_events(self, analyzer: RemoteAnalyzer) -> None: ...
@@ -124,21 +124,21 @@ class EventRelay:
         self._past_faults: Counter[str] = Counter()
         self._events: list[Event] = []
         self._end_time = math.inf
-        self._allowance = float(_MAX_BURST)
-        self._shift = 0.0  # seconds added to the device's times, so that they rise through its restarts
+        self._allowance = float(_MAX_BURST)  # events that may still pass; time that goes by adds to it
+        self._time_offset = 0.0  # seconds added to the device's times, so that they rise through its restarts
         self._last_times: dict[str, float] = {}
-        self._heard_until = 0.0
-        self._is_broken = self._is_lost = self._is_whole = False
-        self._before_loss: list[RhythmEvent | SignalEvent] = []
+        self._heard_until = 0.0  # the latest time in any event from the device
+        self._has_break = self._is_loss_reported = self._has_every_event = False
+        self._states_before_loss: list[RhythmEvent | SignalEvent] = []
         self._last_states: dict[str, RhythmEvent | SignalEvent] = {}
-        self._own_alarm: AlarmEvent | None = None
+        self._loss_alarm: AlarmEvent | None = None
 
     @property
     def is_finished(self) -> bool:
         return self._analyzer.duration >= self._end_time
 
     def start(self, connection: Connection, now: float) -> None:
-        self._name, self._arrived, self._is_whole = connection.source.name, now, True
+        self._name, self._arrived, self._has_every_event = connection.source.name, now, True
         self._receiver.note(f"{self._name}: events from a device that analyses its ECG itself")
         self._receiver.begin_events(self._analyzer)
         self.feed(connection.received, now)
@@ -155,7 +155,7 @@ class EventRelay:
         self._decoder.feed(data)
         if (line := self._decoder.refused) and not has_warned:
             self._receiver.note(f"warning: discarding lines that are not valid events: {ascii(line)[1:]}")
-        was_lost, trouble = self._is_lost, None
+        was_lost, trouble = self._is_loss_reported, None
         events = self._decoder.take_events()
         for event in events:
             if self._is_after_restart(event):
@@ -170,7 +170,7 @@ class EventRelay:
             self._publish()
             return trouble
         self.wait(now)
-        has_fallen_silent = self._is_lost and not was_lost
+        has_fallen_silent = self._is_loss_reported and not was_lost
         return (
             f"{self._name} has sent no events for {now - self._arrived:.0f} s" if has_fallen_silent else None
         )
@@ -182,14 +182,14 @@ class EventRelay:
         self.feed(b"\n", now)
 
     def mark_break(self) -> None:
-        self._is_broken = True
+        self._has_break = True
 
     def wait(self, now: float) -> None:
         """Time passes with no event."""
         silence = now - self._arrived
-        if (self._is_broken or silence > _SILENCE_SECONDS) and not self._is_lost:
+        if (self._has_break or silence > _SILENCE_SECONDS) and not self._is_loss_reported:
             self._report_loss()
-        if self._is_lost:
+        if self._is_loss_reported:
             self._analyzer.duration = min(self._end_time, round(self._heard_until + silence, 3))
             self._publish()
 
@@ -199,59 +199,63 @@ class EventRelay:
         return getattr(event, "time", math.inf) < self._last_times.get(event.type, 0)
 
     def _restart(self, now: float) -> None:
+        """End the device's alarms, and count its new times from the present."""
         self._analyzer.duration = max(self._analyzer.duration, self._heard_until + now - self._arrived)
         self._emit(*self._analyzer.alarm_endings())
-        self._shift, self._last_times, self._own_alarm = self._analyzer.duration, {}, None
-        self._analyzer.device_summary, self._is_whole, self._before_loss = None, False, []
+        self._time_offset, self._last_times, self._loss_alarm = self._analyzer.duration, {}, None
+        self._analyzer.device_summary, self._has_every_event, self._states_before_loss = None, False, []
 
     def _take(self, event: Event) -> None:
         if isinstance(event, SummaryEvent):
             # It has to be the last event, and it tells the whole story only if nothing was lost.
-            self._analyzer.duration = min(self._end_time, event.duration + self._shift)
+            self._analyzer.duration = min(self._end_time, event.duration + self._time_offset)
             self._last_times = dict.fromkeys(_RISING_TYPES, math.inf)
-            self._analyzer.device_summary = event if self._is_whole and not self.is_finished else None
+            self._analyzer.device_summary = event if self._has_every_event and not self.is_finished else None
             return
-        stated: Any = event
+        timed: Any = event
         if event.type in _RISING_TYPES:
-            self._last_times[event.type] = stated.time
-        if self._shift:
+            self._last_times[event.type] = timed.time
+        if self._time_offset:
             times = {
                 name: time for name in ("time", "end") if (time := getattr(event, name, None)) is not None
             }
-            stated = replace(stated, **{name: round(time + self._shift, 3) for name, time in times.items()})
-        self._end_time = min(self._end_time, stated.time + self._duration)
-        if stated.time > self._end_time:
+            timed = replace(
+                timed, **{name: round(time + self._time_offset, 3) for name, time in times.items()}
+            )
+        self._end_time = min(self._end_time, timed.time + self._duration)
+        if timed.time > self._end_time:
             self._analyzer.duration = self._end_time
             return
-        if self._allowance < 1 and stated.time < self._heard_until + 1 / _EVENTS_PER_SECOND:
+        if self._allowance < 1 and timed.time < self._heard_until + 1 / _EVENTS_PER_SECOND:
             self._past_faults["discarded_events"] += 1
             return
         self._allowance = max(0, self._allowance - 1)
-        if self._is_lost:
-            self._report_return(max(stated.time, self._heard_until))
-        self._is_broken = False
-        if isinstance(stated, RhythmEvent | SignalEvent):
-            self._last_states[stated.type] = stated
-        self._emit(stated)
+        if self._is_loss_reported:
+            self._report_return(max(timed.time, self._heard_until))
+        self._has_break = False
+        if isinstance(timed, RhythmEvent | SignalEvent):
+            self._last_states[timed.type] = timed
+        self._emit(timed)
 
     def _report_loss(self) -> None:
         """The device's own alarms stay on: losing the link is no sign that the danger has passed."""
         time, label = self._heard_until, "signal_lost"
-        self._is_lost, self._is_whole, self._analyzer.device_summary = True, False, None
-        self._before_loss = list(self._last_states.values())
+        self._is_loss_reported, self._has_every_event, self._analyzer.device_summary = True, False, None
+        self._states_before_loss = list(self._last_states.values())
         self._emit(SignalEvent(time, "gap"), RhythmEvent(time, "UNREADABLE", 1.0))
         if label not in self._analyzer.ongoing_alarms:
-            self._own_alarm = AlarmEvent(time, time, label, ALARM_PRIORITIES[label], ongoing=True)
-            self._emit(self._own_alarm)
+            self._loss_alarm = AlarmEvent(time, time, label, ALARM_PRIORITIES[label], ongoing=True)
+            self._emit(self._loss_alarm)
 
     def _report_return(self, time: float) -> None:
-        self._is_lost, self._analyzer.duration = False, time
-        if self._own_alarm:
-            self._emit(replace(self._own_alarm, end=time, ongoing=False))
-        self._emit(*(replace(state, time=time) for state in self._before_loss))
-        if not any(isinstance(state, SignalEvent) for state in self._before_loss):
+        """End the loss, and put back the rhythm and signal state that held before it."""
+        self._is_loss_reported, self._analyzer.duration = False, time
+        if self._loss_alarm:
+            self._emit(replace(self._loss_alarm, end=time, ongoing=False))
+        self._emit(*(replace(state, time=time) for state in self._states_before_loss))
+        if not any(isinstance(state, SignalEvent) for state in self._states_before_loss):
             self._emit(SignalEvent(time, "ok"))
-        self._own_alarm = None
+        self._loss_alarm = None
 
     def _emit(self, *events: Event) -> None:
         for event in events:

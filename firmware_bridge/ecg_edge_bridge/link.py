@@ -22,9 +22,9 @@ from ecg_edge_bridge.sources.base import (
 from ecg_edge_bridge.sources.locator import Locator
 from ecg_edge_bridge.sources.pipes import PipeLocator, StandardInput
 
-_POLL_SECONDS = 1 / 3  # the CPU time goes with the number of reads, not of samples
-_IDLE_SECONDS = 0.1
-_PROMPT_POLL_SECONDS = 0.005
+_POLL_SECONDS = 1 / 3  # reads are rare, because each costs far more CPU time than the samples in it
+_IDLE_SECONDS = 0.1  # between reads that bring nothing
+_PROMPT_POLL_SECONDS = 0.005  # while arrivals are being timed
 _BYTES_PER_POLL = 1024  # a quarter of the terminal driver's buffer
 _FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS = 0.25, 8.0
 
@@ -85,7 +85,7 @@ class Link:
     def run(self) -> None:
         self._locator = _locator_for(self._request, self._receiver.note)
         try:
-            self._connection = connection = self._complete(self._locator.connect())
+            self._connection = connection = self._run_search(self._locator.connect())
             if not connection:
                 return
             self._relay = relay = (
@@ -111,7 +111,7 @@ class Link:
                 return None
             relay.mark_break()
             if not self._locator.reopens_when_silent:
-                return self._complete(self._locator.wait_on(source))
+                return self._run_search(self._locator.wait_on(source))
         except SourceClosed as error:
             relay.flush(_clock())
             if self._is_over():
@@ -122,7 +122,7 @@ class Link:
             relay.mark_break()
             self._report_loss(str(error), relay)
         self._disconnect()
-        return self._complete(self._reconnect())
+        return self._run_search(self._reconnect())
 
     def _follow(self, source: ByteSource, relay: Relay) -> None:
         """Read until the run is over or the source has been silent for too long, or raise SourceClosed."""
@@ -150,6 +150,7 @@ class Link:
             self._locator.disconnect(connection.source, connection.decoder)
 
     def _reconnect(self) -> Search[Connection]:
+        """Try for ever, at growing intervals. Each kind of failure is reported once in a row."""
         delay, reported = _FIRST_RETRY_SECONDS, None
         while True:
             retry = _clock() + delay
@@ -163,7 +164,7 @@ class Link:
                     self._receiver.note(f"{error}; still trying")
                 delay, reported = min(2 * delay, _LONGEST_RETRY_SECONDS), type(error)
 
-    def _complete(self, search: Search[Connection]) -> Connection | None:
+    def _run_search(self, search: Search[Connection]) -> Connection | None:
         """Step through a search, reporting the time that it takes as a gap. None if the run ends first."""
         reported = -math.inf
         with closing(search):

@@ -16,16 +16,15 @@ from ecg_edge.inference import Model, load_model
 from ecg_edge.model_spec import TASKS
 from ecg_edge_bridge.event_relay import RemoteAnalyzer
 from ecg_edge_bridge.link import Link
-from ecg_edge_bridge.outputs.jsonl import STANDARD_ERROR
-from ecg_edge_bridge.outputs.outlet import Outlet, Output, Status, Update
+from ecg_edge_bridge.outputs.outlet import STANDARD_ERROR, Outlet, Output, Status, Update
 from ecg_edge_bridge.outputs.terminal import Terminal
 from ecg_edge_bridge.protocols import Block
 from ecg_edge_bridge.protocols.stream import StreamInfo
 from ecg_edge_bridge.sources.base import Request
 
 _DROP_REPORT_SECONDS = 60.0
-_MAX_DRIFT_SECONDS = 3.0  # more than the link lags behind the clock during a gap
-_OFF_FROM_THE_START = SignalEvent(0.0, "lead_off")
+_MAX_DRIFT_SECONDS = 3.0  # from the wall clock; more than a gap's report lags behind it
+_LEAD_OFF_AT_START = SignalEvent(0.0, "lead_off")
 
 
 def _warmed_up(model: Model) -> Model:
@@ -50,6 +49,7 @@ class Monitor:
         self._info: StreamInfo | None = None
         self._position = 0
         self._origin = 0.0
+        """The Unix time of sample 0."""
         self._faults: Counter[str] = Counter()
         self._lost = 0
         self._said_leads_off = False
@@ -104,8 +104,8 @@ class Monitor:
                     self.note(f"link: {', '.join(counts)}")
 
     def leads_are_off(self) -> None:
-        """The rate is not yet known, so there is no analyser to say so."""
-        self._publish([_OFF_FROM_THE_START])
+        """Report lead-off before the sampling rate is known, when there is no analyser to do so."""
+        self._publish([_LEAD_OFF_AT_START])
         self._said_leads_off = True
 
     def begin(self, info: StreamInfo, age: float) -> None:
@@ -115,6 +115,7 @@ class Monitor:
         self._analyzer = Analyzer(info.sampling_rate, on_trace=on_trace, **self._analysis)
 
     def push(self, blocks: list[Block], faults: Counter[str], *, is_replay: bool) -> None:
+        """Analyse and publish the next blocks. `faults` are the totals of the link so far."""
         assert isinstance(self._analyzer, Analyzer) and self._info
         events: list[Event] = []
         if self._analyzer.leads == 2:  # gaps, and lead-off that the clock timed, are made with one column
@@ -146,6 +147,7 @@ class Monitor:
             self.note("warning: this device sends no samples, so --record has nothing to write; use --jsonl")
 
     def push_events(self, events: list[Event], faults: Counter[str]) -> None:
+        """Publish a device's own events."""
         self._faults = faults
         self._publish(events)
 
@@ -153,14 +155,14 @@ class Monitor:
         return self._faults + Counter(lost_samples=self._lost)
 
     def _publish(self, events: list[Event], blocks: Sequence[Block] = ()) -> None:
-        if self._said_leads_off:
-            events = [event for event in events if event != _OFF_FROM_THE_START]
+        if self._said_leads_off:  # the analyser would say it a second time
+            events = [event for event in events if event != _LEAD_OFF_AT_START]
         drops = {f"{o.output.name}_dropped_{o.output.unit}": o.dropped for o in self._outlets if o.dropped}
         if analyzer := self._analyzer:
             counts = {**self._counts(), **drops}
             status = Status(analyzer.duration, analyzer.heart_rate, analyzer.rhythm, analyzer.signal, counts)
         else:
-            status = Status(signal=_OFF_FROM_THE_START.label)
+            status = Status(signal=_LEAD_OFF_AT_START.label)
         wall_time = self._origin + (self._position / self._info.sampling_rate if self._info else 0)
         update = Update(self._info, status, events, blocks, self._position, wall_time)
         for outlet in self._outlets:
@@ -168,9 +170,8 @@ class Monitor:
         if drops:
             self._report_drops()
         # As under `| head`: the reader of standard output has gone, and nothing else is being written.
-        left = [outlet.output.has_left for outlet in self._outlets]
-        if any(left):
-            rest = [outlet.output for outlet in self._outlets if not outlet.output.has_left]
+        rest = [outlet.output for outlet in self._outlets if not outlet.output.has_lost_reader]
+        if len(rest) < len(self._outlets):
             self.stopping |= all(isinstance(output, Terminal) for output in rest)
 
     def _report_drops(self, *, is_last: bool = False) -> None:

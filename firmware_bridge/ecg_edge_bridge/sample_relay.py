@@ -20,11 +20,11 @@ from ecg_edge_bridge.timing.pace import Pace, Retimer
 from ecg_edge_bridge.timing.rates import RateSurvey, RateWatch
 
 _RELEASE_SECONDS = 1 / 3  # the silence after which samples no longer wait for the spike screen
-_SILENCES_BEFORE_REOPENING = 3
+_SILENCES_BEFORE_REOPENING = 3  # times the silence that makes a gap
 
 
 class SampleReceiver(Protocol):
-    """None of these may block."""
+    """Where a `SampleRelay` delivers; `Monitor` explains each method. None of them may block."""
 
     def note(self, text: str) -> None: ...
     def leads_are_off(self) -> None: ...
@@ -56,8 +56,9 @@ class SampleRelay:
         return self._survey is not None and not self._survey.waits_for_leads
 
     def start(self, connection: Connection, now: float) -> None:
+        """Begin with the first connection."""
         blocks = self._open(connection, now)
-        self._began, self._has_waited_for_leads = now, False
+        self._began, self._has_noted_leads_off = now, False
         self._began_with_leads_off = bool(blocks and blocks[0].lead_off[:1].any())
         if given := self._request.sampling_rate:
             self._begin(Pace(given), "as given", now, blocks)
@@ -85,11 +86,11 @@ class SampleRelay:
             return None
         was_in_gap, trouble = self._gaps.in_gap, None
         if blocks:
-            self._arrived, self._is_screening = now, True
+            self._arrived, self._screen_holds_samples = now, True
             if not decoder.has_clock and self._watch.add(blocks, now, decoder):
                 self._change_pace(self._watch.pace)
-        elif now - self._arrived > _RELEASE_SECONDS and self._is_screening:
-            self._is_screening = False
+        elif now - self._arrived > _RELEASE_SECONDS and self._screen_holds_samples:
+            self._screen_holds_samples = False
             self._add(self._with_offsets(self._stream.release()), self._arrived)
         if decoder.restarts != restarts:
             self.mark_break()
@@ -99,7 +100,7 @@ class SampleRelay:
         if self._gaps.in_gap and not was_in_gap and not trouble:
             self._watch.restart()
             trouble = f"{self._source.name} has sent no samples for {now - self._arrived:.0f} s"
-        if now - self._arrived > self._gaps.patience:
+        if now - self._arrived > self._gaps.silence_limit:
             self._end_if_due(now)
         return trouble
 
@@ -109,8 +110,8 @@ class SampleRelay:
             return False
         # A wired board that restarted is waiting for its handshake, which costs little to repeat.
         needs_handshake = self._source.baud and self._stream.decoder.stop_command
-        patience = self._gaps.patience * (1 if needs_handshake else _SILENCES_BEFORE_REOPENING)
-        return self._gaps.in_gap and now - self._arrived > patience
+        limit = self._gaps.silence_limit * (1 if needs_handshake else _SILENCES_BEFORE_REOPENING)
+        return self._gaps.in_gap and now - self._arrived > limit
 
     def flush(self, now: float) -> None:
         """The connection is over: deliver everything that was held back."""
@@ -121,6 +122,7 @@ class SampleRelay:
         self._deliver(self._gaps.release(now, self._counter_period()))
 
     def mark_break(self) -> None:
+        """The device went away or restarted, so what comes next follows a gap."""
         self._gaps.mark_break()
 
     def wait(self, now: float) -> None:
@@ -130,7 +132,7 @@ class SampleRelay:
 
     def _open(self, connection: Connection, now: float) -> list[Block]:
         self._source, self._protocol, self._arrived = connection.source, connection.protocol, now
-        self._is_screening = True
+        self._screen_holds_samples = True
         self._may_lack_timer = connection.protocol == "text" and not self._request.sampling_rate
         if self._may_lack_timer:
             connection.decoder.sample_offsets = []
@@ -153,8 +155,8 @@ class SampleRelay:
         survey.add(blocks, now)
         if survey.is_complete(now) or (survey.waits_for_leads and now - self._began > self._duration):
             self._end_survey(survey, now)
-        elif survey.waits_for_leads and not self._has_waited_for_leads:
-            self._has_waited_for_leads = True
+        elif survey.waits_for_leads and not self._has_noted_leads_off:
+            self._has_noted_leads_off = True
             self._receiver.note("the leads are off; the rate will be measured once they are on")
             if self._began_with_leads_off:
                 self._receiver.leads_are_off()
@@ -165,9 +167,10 @@ class SampleRelay:
         self._begin(pace, basis, now, survey)
 
     def _begin(self, pace: Pace, basis: str, now: float, first: list[Block] | RateSurvey) -> None:
+        """The sampling rate is known: tell the receiver, and deliver the `first` samples."""
         source, decoder, second = self._source, self._stream.decoder, self._stream.second_channel
         rate = check_rate(pace.sampling_rate)
-        self._announced, self._arrived = decoder.sampling_rate, now
+        self._announced_rate, self._arrived = decoder.sampling_rate, now
         self._samples_left = round(self._duration * rate) if self._duration < math.inf else math.inf
         self._retimer = Retimer(pace, rate, rounds=decoder.bits is not None)
         self._watch = RateWatch(pace, self._wire_baud(), may_be_replay=source.may_be_replay)
@@ -191,7 +194,7 @@ class SampleRelay:
         return None if self._source.may_be_replay else self._source.baud
 
     def _change_pace(self, pace: Pace) -> None:
-        """A rate that was measured is put right. One that the user or the board stated is only questioned."""
+        """Correct a rate that was measured. If the user or the board stated it, only warn."""
         rate, decoder = self._retimer.rate, self._stream.decoder
         if self._request.sampling_rate or decoder.rate_basis == "announced":
             remedy = "without --rate" if self._protocol == "text" else f"with --rate {pace.sampling_rate:g}"
@@ -206,14 +209,15 @@ class SampleRelay:
 
     def _check_announcement(self) -> None:
         decoder = self._stream.decoder
-        is_stated = decoder.rate_basis != "usual" and self._announced
-        if is_stated and decoder.sampling_rate not in (None, self._announced):
+        is_stated = decoder.rate_basis != "usual" and self._announced_rate
+        if is_stated and decoder.sampling_rate not in (None, self._announced_rate):
             raise InputError(
-                f"the board's rate changed from {self._announced:g} to {decoder.sampling_rate:g} Hz: "
+                f"the board's rate changed from {self._announced_rate:g} to {decoder.sampling_rate:g} Hz: "
                 "start the monitor again"
             )
 
     def _counter_period(self) -> float | None:
+        """The samples after which the device's counter wraps, at the rate that the run keeps."""
         period = self._stream.decoder.counter_period
         return period and period * self._retimer.rate / self._retimer.pace.sampling_rate
 
@@ -226,6 +230,7 @@ class SampleRelay:
             self._deliver([Block.gap(int(self._samples_left))])
 
     def _deliver(self, blocks: list[Block]) -> None:
+        """Pass the blocks on, as far as the run's duration reaches."""
         kept = []
         for block in blocks:
             if self._samples_left > 0:

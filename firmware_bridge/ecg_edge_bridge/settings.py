@@ -62,6 +62,7 @@ def apply_settings(context: click.Context, option: click.Parameter, path: Path |
 
 
 def _checked(parameter: click.Parameter, key: str, value: Any, path: Path, context: click.Context) -> Any:
+    """The value as its option would take it. A relative path starts from the file's folder."""
     is_flag = getattr(parameter, "is_flag", False)
     if is_flag != isinstance(value, bool) or not isinstance(value, str | int | float) or "\0" in str(value):
         wanted = "true or false" if is_flag else "one number or quoted text"

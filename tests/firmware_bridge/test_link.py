@@ -57,7 +57,7 @@ def test_a_board_that_returns_silent_is_waited_for(tmp_path, monkeypatch):
         with playing(sinus(5), link=tmp_path / "board"):
             link = Collector(tmp_path / "board", sampling_rate=360)
             wait_until(lambda: link.said("still trying"))
-        monkeypatch.setattr(detection, "_PATIENCE_SECONDS", 0.1)
+        monkeypatch.setattr(detection, "_GIVE_UP_SECONDS", 0.1)
         (tmp_path / "new").symlink_to(again.path)
         (tmp_path / "new").replace(tmp_path / "board")
         time.sleep(2)

@@ -8,7 +8,7 @@ from ecg_edge import detect_beats
 from ecg_edge.synthetic import Stretch, generate
 from ecg_edge_bridge.protocols.wearables import MovesenseDecoder, PolarDecoder, delimit
 from virtual_bluetooth import movesense_packets, polar_packets
-from virtual_boards import Rehearsal, mitdb_record
+from virtual_boards import ScriptedRelay, mitdb_record
 
 POLAR, MOVESENSE = (PolarDecoder, polar_packets, 73), (MovesenseDecoder, movesense_packets, 16)
 SAME_BEAT_SECONDS = 0.15
@@ -24,12 +24,12 @@ def over_a_lossy_link(kind, packets, packet_seconds, seed):
         for number, packet in enumerate(packets)
         if number not in lost
     ]
-    return Rehearsal("strap", kind(), arrivals, burst_seconds=2), len(lost)
+    return ScriptedRelay("strap", kind(), arrivals, burst_seconds=2), len(lost)
 
 
 def over_a_perfect_link(kind, packets, packet_seconds):
     arrivals = [((number + 1) * packet_seconds, delimit(packet)) for number, packet in enumerate(packets)]
-    return Rehearsal("strap", kind(), arrivals, burst_seconds=2)
+    return ScriptedRelay("strap", kind(), arrivals, burst_seconds=2)
 
 
 def distances(times, reference):

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 import wire_frames as wire
 from ecg_edge.synthetic import Stretch, generate
 from ecg_edge_bridge.protocols import decoder_class
-from virtual_boards import Rehearsal
+from virtual_boards import ScriptedRelay
 
 ECG = generate([Stretch("sinus", 120, heart_rate=70)], sampling_rate=1000)
 
@@ -17,7 +17,7 @@ def millivolts(time):
 
 
 def text(arrivals, **options):
-    return Rehearsal("text", decoder_class("text")(), arrivals, **options)
+    return ScriptedRelay("text", decoder_class("text")(), arrivals, **options)
 
 
 def sketch(line_at, next_time, seconds=60, seed=0):
@@ -103,6 +103,6 @@ def test_text_that_comes_in_bursts_is_timed_and_never_retimed(burst):
 def test_frames_that_come_after_their_gap_was_reported_do_not_push_time_back():
     values = wire.wave(250 * 20)
     frames = [(max(n / 250, 9) if n > 250 * 5 else n / 250, wire.native(n, v)) for n, v in enumerate(values)]
-    samples = Rehearsal("ecg-edge", decoder_class("ecg-edge")(), frames, sampling_rate=250).samples
+    samples = ScriptedRelay("ecg-edge", decoder_class("ecg-edge")(), frames, sampling_rate=250).samples
     assert 0 < np.isnan(samples).sum() <= 2 * 250
     assert np.all(np.isnan(samples) | (samples == values))

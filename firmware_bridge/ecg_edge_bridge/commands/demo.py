@@ -9,7 +9,7 @@ import click
 
 from ecg_edge.commands.model_options import alarm_options, model_options, review_model_option
 from ecg_edge.rates import CORE_RATE
-from ecg_edge_bridge.commands.monitor import add_outputs, new_monitor
+from ecg_edge_bridge.commands.monitor import add_web_and_jsonl, new_monitor
 from ecg_edge_bridge.commands.options import (
     Positive,
     duration_option,
@@ -59,7 +59,7 @@ def command(
         from ecg_edge_bridge.sources.simulator import Simulator, SocketServer
         from ecg_edge_bridge.sources.tcp import SocketSource
 
-        add_outputs(monitor, jsonl, web, web_token, "Demo", simulated=True)
+        add_web_and_jsonl(monitor, jsonl, web, web_token, "Demo", simulated=True)
         monitor.note(
             "This signal is simulated: sinus rhythm, ventricular beats, lead-off, AF, then asystole."
         )

@@ -35,12 +35,12 @@ def new_monitor(jsonl: str | None, *, quiet: bool = False) -> "Monitor":
     # Nothing here uses BLAS, whose idle threads would cost memory and time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from ecg_edge_bridge.monitor import Monitor
-    from ecg_edge_bridge.outputs.jsonl import STANDARD_ERROR, STANDARD_OUTPUT
+    from ecg_edge_bridge.outputs.outlet import STANDARD_ERROR, STANDARD_OUTPUT
 
     return Monitor(None if quiet else STANDARD_ERROR if jsonl == "-" else STANDARD_OUTPUT)
 
 
-def add_outputs(
+def add_web_and_jsonl(
     monitor: "Monitor",
     jsonl: str | None,
     web: str | None,
@@ -139,7 +139,7 @@ def command(
 
         protocol = None if protocol in (None, "auto") else str(protocol).lower()
         if protocol:
-            decoder_class(protocol)
+            decoder_class(protocol)  # an unknown name is refused before any output is opened
         if mqtt:
             from ecg_edge_bridge.outputs.mqtt import MqttPublisher
 
@@ -152,6 +152,6 @@ def command(
             from ecg_edge_bridge.outputs.recorder import Recorder
 
             monitor.add(Recorder(record, rotate, monitor.note))
-        add_outputs(monitor, jsonl, web, web_token, port or "")
+        add_web_and_jsonl(monitor, jsonl, web, web_token, port or "")
         request = Request(port, protocol, baud, rate, channel, second_channel)
         monitor.run(request, duration=duration, reconnect=reconnect, **analysis)

@@ -40,9 +40,10 @@ def generated_scene(rate: float, seed: int = 0, *, with_alarm: bool = False) -> 
     return scene.samples.round(4), scene.lead_off
 
 
-def _recorded(
+def _open_record(
     path: str, rate: float | None, channel: str | None, second_channel: str | None, exact: bool
 ) -> tuple[Callable[[], Iterator["Piece"]], float]:
+    """A function that plays the file from its start, and its rate. `exact` leaves the values unscaled."""
     import numpy as np
 
     from ecg_edge.readers import read
@@ -76,6 +77,7 @@ def _open_line(tcp: str | None, baud: str | None, link: Path | None) -> "PseudoT
 
 @contextmanager
 def _linked(link: Path | None, target: str) -> Iterator[None]:
+    """Keep a symbolic link to `target` meanwhile. Only a link to a pseudo-terminal is replaced."""
     if link:
         try:
             if link.is_symlink() and str(link.readlink()).startswith(("/dev/pts/", "/dev/ttys")):
@@ -129,8 +131,8 @@ def command(
     if second_channel is not None and not (record and is_text):
         raise InputError("only a RECORD played as text has a second lead: name one, or drop --second-channel")
     if record:
-        once, rate = _recorded(record, rate, channel, second_channel, exact=is_text)
-        pieces = itertools.chain.from_iterable(once() for _ in (itertools.count() if loop else [0]))
+        play_once, rate = _open_record(record, rate, channel, second_channel, exact=is_text)
+        pieces = itertools.chain.from_iterable(play_once() for _ in (itertools.count() if loop else [0]))
     else:
         rate = check_rate(CORE_RATE if rate is None else rate)
         pieces = itertools.chain(generated_scene(rate, seed) for seed in itertools.count())

@@ -1,25 +1,13 @@
 """Events as JSON lines, to a file, a pipe or standard output."""
 
 import os
-import select
 import stat
 from contextlib import suppress
 from pathlib import Path
 
 from ecg_edge.errors import InputError
 from ecg_edge.events import Event
-from ecg_edge_bridge.outputs.outlet import Output
-
-STANDARD_OUTPUT, STANDARD_ERROR = 1, 2
-
-
-def write_all(descriptor: int, data: bytes) -> None:
-    """Write without Python's buffers, whose locks a blocked thread would hold while the program exits."""
-    while data:
-        try:
-            data = data[os.write(descriptor, data) :]
-        except BlockingIOError:
-            select.select([], [descriptor], [])
+from ecg_edge_bridge.outputs.outlet import STANDARD_OUTPUT, Output, write_all
 
 
 class JsonLines(Output):
@@ -58,7 +46,7 @@ class JsonLines(Output):
             write_all(self._descriptor, lines)
         except BrokenPipeError:
             if self._path == "-":
-                self.has_left = True
+                self.has_lost_reader = True
             else:  # a named pipe may find another reader
                 self.close()
             raise
@@ -68,6 +56,6 @@ class JsonLines(Output):
             raise
 
     def close(self) -> None:
-        if self._descriptor not in (None, STANDARD_OUTPUT):
-            os.close(self._descriptor or 0)
+        if self._descriptor is not None and self._path != "-":
+            os.close(self._descriptor)
             self._descriptor = None

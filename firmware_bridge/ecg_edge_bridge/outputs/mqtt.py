@@ -26,7 +26,7 @@ _STATUS_SECONDS = 5.0
 _LONGEST_RETRY_SECONDS = 15
 _MAX_UNACKNOWLEDGED = 100
 _MAX_PREFIX_CHARACTERS = 200
-_FAREWELL_SECONDS = 2.0
+_CLOSE_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,8 @@ class MqttPublisher(Output):
         self._published_state: tuple[str | None, str | None, Condition] | None = None
         self._published_at = 0.0
         self._unacknowledged = 0
-        self._is_connected = False
-        self._fault: str | None = None
+        self._is_connected = self._is_stopping = False
+        self._fault: str | None = None  # the last one reported, which is not repeated
         self._changed = threading.Condition()
         client.will_set(f"{self._broker.prefix}/status", json.dumps({"state": "offline"}), _QOS, retain=True)
         client.reconnect_delay_set(1, _LONGEST_RETRY_SECONDS)
@@ -146,14 +146,14 @@ class MqttPublisher(Output):
         if self._is_connected:
             self._publish_status("stopped")
         with self._changed:
-            self._changed.wait_for(lambda: not self._unacknowledged, _FAREWELL_SECONDS)
-            self.abandon()
+            self._changed.wait_for(lambda: not self._unacknowledged, _CLOSE_SECONDS)
+            self.abandon()  # whatever is still unacknowledged counts as dropped
             if self._is_connected and not self._unacknowledged:  # otherwise the will is to be sent
                 self._client.disconnect()
-                self._changed.wait_for(lambda: not self._is_connected, _FAREWELL_SECONDS / 4)
+                self._changed.wait_for(lambda: not self._is_connected, _CLOSE_SECONDS / 4)
 
     def abandon(self) -> None:
-        self._fault = "stopping"
+        self._is_stopping = True
         self.dropped = self._unacknowledged
 
     def _set_up_tls(self, ca: Path | None, certificate: Path | None) -> None:
@@ -209,7 +209,7 @@ class MqttPublisher(Output):
         self._publish("status", json.dumps(fields), retain=True)
 
     def _report(self, fault: str) -> None:
-        if self._fault not in (fault, "stopping"):
+        if fault != self._fault and not self._is_stopping:
             self._fault = fault
             where = f"{self._broker.host}:{self._broker.port}"
             self._note(f"warning: the MQTT broker at {where} {fault}; keeping events and trying again")

@@ -1,5 +1,7 @@
-"""The thread and the bounded queue that stand between acquisition and each output."""
+"""What an output is given and must provide, and the thread and bounded queue that feed each one."""
 
+import os
+import select
 import threading
 import time
 from collections import deque
@@ -13,8 +15,19 @@ from ecg_edge_bridge.protocols.stream import StreamInfo
 
 Note = Callable[[str], None]
 
-_STALL_SECONDS = 3.0
+STANDARD_OUTPUT, STANDARD_ERROR = 1, 2
+_STALL_SECONDS = 3.0  # without progress at the end of a run, after which an output is abandoned
 _CLOSE_SECONDS = 20.0
+_URGENT_SHARE = 0.005  # of its capacity; with more waiting, an output does not rest
+
+
+def write_all(descriptor: int, data: bytes) -> None:
+    """Write without Python's buffers, whose locks a blocked thread would hold while the program exits."""
+    while data:
+        try:
+            data = data[os.write(descriptor, data) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])
 
 
 @dataclass(frozen=True)
@@ -72,6 +85,7 @@ class Output:
     capacity: ClassVar[int] = 20_000
     """The most that may wait, in `unit`. Beyond it the oldest is dropped."""
     batch: ClassVar[int] = 500
+    """The most items in one `write`."""
     tick_seconds: ClassVar[float | None] = None
     """If set, `write` is also called, with nothing, after this long without work."""
     rest_seconds: ClassVar[float] = 0.0
@@ -79,8 +93,8 @@ class Output:
 
     dropped = 0
     """What the output itself had to give up."""
-    has_left = False
-    """Its reader is gone for good."""
+    has_lost_reader = False
+    """True once whoever read it has gone for good, as `head` does."""
     on_trace: Callable[[float, Any], None] | None = None
     """If set, it gets the denoised signal as `Analyzer` gives it, on the acquisition thread."""
 
@@ -104,9 +118,11 @@ class Outlet:
     def __init__(self, output: Output, note: Note) -> None:
         self.output, self._note = output, note
         self._queue: deque[tuple[Any, int]] = deque()
-        self._waiting = self._writing = self._overflow = self._failed = self._batches = 0
-        self._closing = False
-        self._hurry = threading.Event()
+        # In the output's unit: queued, being written, dropped for want of room, and lost to failed writes.
+        self._waiting = self._writing = self._overflow = self._failed = 0
+        self._batches = 0
+        self._closing = self._has_warned = False
+        self._rest_is_over = threading.Event()
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._run, name=output.name, daemon=True)
         self._thread.start()
@@ -127,14 +143,14 @@ class Outlet:
             if self._queue:
                 self._changed.notify()
         if self._is_urgent():
-            self._hurry.set()
+            self._rest_is_over.set()
 
     def finish(self) -> None:
         """Let the output write what waits and then close."""
         with self._changed:
             self._closing = True
             self._changed.notify()
-        self._hurry.set()
+        self._rest_is_over.set()
 
     def join(self) -> None:
         """Wait for as long as the output makes progress; what it never wrote counts as dropped."""
@@ -151,7 +167,7 @@ class Outlet:
             self.output.abandon()
 
     def _is_urgent(self) -> bool:
-        return self._closing or self._waiting > self.output.capacity / 200
+        return self._closing or self._waiting > _URGENT_SHARE * self.output.capacity
 
     def _run(self) -> None:
         while True:
@@ -166,16 +182,17 @@ class Outlet:
             self._writing = 0
             self._batches += 1
             if self.output.rest_seconds:
-                self._hurry.clear()
+                self._rest_is_over.clear()
                 if not self._is_urgent():
-                    self._hurry.wait(self.output.rest_seconds)
+                    self._rest_is_over.wait(self.output.rest_seconds)
         self._attempt(self.output.close)
 
     def _attempt(self, action: Callable[..., None], *arguments: Any) -> None:
         try:
             action(*arguments)
         except Exception as error:  # whatever goes wrong with one output, monitoring goes on
-            if not self._failed:
+            if not self._has_warned:
+                self._has_warned = True
                 reason = getattr(error, "strerror", None) or repr(error)
                 self._note(f"warning: {self.output.name} failed: {reason}; monitoring goes on")
             self._failed += self._writing

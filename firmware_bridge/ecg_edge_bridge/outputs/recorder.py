@@ -23,7 +23,7 @@ _RETRY_SECONDS = 5.0
 _SYNC_SECONDS = 10.0
 _LATE_EVENT_SECONDS = CORRECTION_SECONDS + 10  # a full record stays open for corrections and late events
 _MAX_OPEN_RECORDS = 128
-_SMALL_BLOCK = 4096
+_SMALL_BLOCK = 4096  # samples; a larger block is worth a write of its own
 
 
 class Recorder(Output):
@@ -62,7 +62,7 @@ class Recorder(Output):
         if items and (info := items[-1].info):
             try:
                 self._annotate(final, info.sampling_rate)
-                self._tidy(items[-1].position, info.sampling_rate)
+                self._close_old_and_sync(items[-1].position, info.sampling_rate)
             except OSError as error:
                 self._fail(error)
 
@@ -71,8 +71,9 @@ class Recorder(Output):
             self._records.pop().close(wait=True)
 
     def _store(self, update: Update, info: StreamInfo) -> None:
+        """Write the update's samples, cut where one record ends and the next begins."""
         position, span = update.position, max(1, round(self._rotate * info.sampling_rate))
-        for samples in _pieces(update):
+        for samples in _samples_with_nan(update):
             for part in np.split(samples, range(span - position % span, len(samples), span)):
                 wall_time = update.wall_time + (position - update.position) / info.sampling_rate
                 if self._retry_at and time.monotonic() < self._retry_at:
@@ -121,7 +122,7 @@ class Recorder(Output):
         if failures:
             raise failures[0]
 
-    def _tidy(self, position: int, rate: float) -> None:
+    def _close_old_and_sync(self, position: int, rate: float) -> None:
         while len(self._records) > _MAX_OPEN_RECORDS or (
             len(self._records) > 1 and position - self._records[1].position > _LATE_EVENT_SECONDS * rate
         ):
@@ -158,7 +159,8 @@ def _joined(updates: list[Update]) -> list[Update]:
     return joined
 
 
-def _pieces(update: Update) -> Iterator[Floats]:
+def _samples_with_nan(update: Update) -> Iterator[Floats]:
+    """The update's samples, with NaN where they were lost or the leads were off."""
     for block in update.blocks:
         for lost in lost_samples(block.lost):
             yield np.full((len(lost), *block.samples.shape[1:]), np.nan)

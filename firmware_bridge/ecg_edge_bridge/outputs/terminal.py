@@ -20,8 +20,7 @@ from ecg_edge.events import (
     SummaryEvent,
 )
 from ecg_edge.summary import MainRhythm, alarms_text, in_words
-from ecg_edge_bridge.outputs.jsonl import STANDARD_ERROR, write_all
-from ecg_edge_bridge.outputs.outlet import Condition, Output, Status, Update
+from ecg_edge_bridge.outputs.outlet import STANDARD_ERROR, Condition, Output, Status, Update, write_all
 
 _BEATS_SHOWN = 30
 _LOG_EVERY_SECONDS = 10
@@ -46,12 +45,12 @@ _Shown = Event | list[CorrectionEvent] | _Snapshot
 """The corrections of beats come in bursts, and each burst is one item."""
 
 
-def _clock(seconds: float) -> str:
+def _clock_text(seconds: float) -> str:
     minutes, second = divmod(int(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
 
 
-def _rate(heart_rate: float | None) -> str:
+def _rate_text(heart_rate: float | None) -> str:
     return "-- bpm" if heart_rate is None else f"{heart_rate:.0f} bpm"
 
 
@@ -76,7 +75,7 @@ class Terminal(Output):
         self._main_rhythm = MainRhythm()
         self._next_status = 0.0 if self._is_live else _LOG_EVERY_SECONDS
         self._panel: list[str] = []
-        self._drawn = 0
+        self._panel_height = 0
 
     def select(self, update: Update) -> Iterable[tuple[_Shown, int]]:
         if self._view is None:
@@ -115,23 +114,24 @@ class Terminal(Output):
                 self._show("".join(f"{line}\n" for line in self._describe(item)))
                 self._panel = [] if isinstance(item, SummaryEvent) else self._panel
             elif isinstance(item, list):
-                self._show(f"{_relabelling(item)}\n")
+                self._show(f"{_relabelling_text(item)}\n")
             elif self._is_live:
-                self._panel = self._draw(*item)
+                self._panel = self._panel_lines(*item)
             else:
                 self._show(f"{_log_line(*item)}\n")
         if self._panel:
             # Lines are clipped rather than wrapped, or a narrow window would break the redrawing.
             self._show("\x1b[?7l" + "".join(f"{line}\n" for line in self._panel) + "\x1b[?7h")
-            self._drawn = len(self._panel)
+            self._panel_height = len(self._panel)
 
     def _show(self, text: str) -> None:
-        erase, self._drawn = f"\r\x1b[{self._drawn}A\x1b[J" if self._drawn else "", 0
+        """Erase the panel, if one is drawn, and write `text` in its place."""
+        erase, self._panel_height = f"\r\x1b[{self._panel_height}A\x1b[J" if self._panel_height else "", 0
         if self._view is not None:
             try:
                 write_all(self._view, (erase + text).encode())
             except BrokenPipeError:
-                self.has_left = True
+                self.has_lost_reader = True
 
     def _paint(self, label: str | None, text: str | None = None) -> str:
         """`text`, or else the label itself, in the label's colour."""
@@ -145,13 +145,13 @@ class Terminal(Output):
             return self._paint(label)
         return self._paint(None if label == "OTHER" else label, in_words(detail))
 
-    def _draw(self, status: Status, condition: Condition, beats: str) -> list[str]:
+    def _panel_lines(self, status: Status, condition: Condition, beats: str) -> list[str]:
         alarms = [self._paint(each.priority, in_words(each.label).upper()) for each in condition.alarms]
         return [
             "",
-            f"  Time        {_clock(status.time)}",
+            f"  Time        {_clock_text(status.time)}",
             f"  Alarm       {', '.join(alarms) or 'none'}",
-            f"  Heart rate  {_rate(status.heart_rate)}",
+            f"  Heart rate  {_rate_text(status.heart_rate)}",
             f"  Rhythm      {self._rhythm(status.rhythm, condition.detail)}",
             f"  Signal      {self._paint(status.signal)}",
             f"  Beats       {' '.join(map(self._paint, beats))}",
@@ -159,23 +159,23 @@ class Terminal(Output):
 
     def _describe(self, event: Event) -> list[str]:
         if isinstance(event, RhythmEvent):
-            return [f"{_clock(event.time)}  rhythm {self._rhythm(event.label, event.detail)}"]
+            return [f"{_clock_text(event.time)}  rhythm {self._rhythm(event.label, event.detail)}"]
         if isinstance(event, SignalEvent):
-            return [f"{_clock(event.time)}  signal {self._paint(event.label)}"]
+            return [f"{_clock_text(event.time)}  signal {self._paint(event.label)}"]
         if isinstance(event, PatternEvent):
-            return [f"{_clock(event.time)}  {_episode(event)}"]
+            return [f"{_clock_text(event.time)}  {_episode_text(event)}"]
         if isinstance(event, AlarmEvent):
             bell = _BELL if self._is_live and event.ongoing else ""
-            words = f"{'ALARM' if event.ongoing else 'alarm over'}: {_episode(event)}"
-            return [f"{_clock(event.time)}  {self._paint(event.priority, words)}{bell}"]
+            words = f"{'ALARM' if event.ongoing else 'alarm over'}: {_episode_text(event)}"
+            return [f"{_clock_text(event.time)}  {self._paint(event.priority, words)}{bell}"]
         if isinstance(event, CorrectionEvent):
-            return [f"{_clock(event.time)}  correction: {self._correction(event)}"]
+            return [f"{_clock_text(event.time)}  correction: {self._correction(event)}"]
         if isinstance(event, SummaryEvent):
             counts = ", ".join(f"{count} {label}" for label, count in event.beats.items())
             rhythm = self._rhythm(event.rhythm, self._main_rhythm.detail)
             return [
-                f"Summary of {_clock(event.duration)}: {rhythm}, "
-                f"{_rate(event.heart_rate)}, AF burden {event.af_burden:.0%}",
+                f"Summary of {_clock_text(event.duration)}: {rhythm}, "
+                f"{_rate_text(event.heart_rate)}, AF burden {event.af_burden:.0%}",
                 f"Beats: {counts}",
                 *([f"Alarms: {alarms_text(event)}"] if event.alarms else []),
             ]
@@ -189,19 +189,24 @@ class Terminal(Output):
         return ", ".join(added + ([f"{in_words(event.was).lower()} withdrawn"] if event.was else []))
 
 
-def _episode(event: PatternEvent | AlarmEvent) -> str:
+def _episode_text(event: PatternEvent | AlarmEvent) -> str:
     extent = "has begun" if event.ongoing else f"for {event.end - event.time:.1f} s"
     return f"{in_words(event.label).lower()} {extent}"
 
 
-def _relabelling(corrections: list[CorrectionEvent]) -> str:
+def _relabelling_text(corrections: list[CorrectionEvent]) -> str:
     counts = Counter((each.was or "?", each.label) for each in corrections)
     changes = (f"{n} {was} {f'to {label}' if label else 'withdrawn'}" for (was, label), n in counts.items())
-    return f"{_clock(min(each.time for each in corrections))}  correction of beats: {', '.join(changes)}"
+    return f"{_clock_text(min(each.time for each in corrections))}  correction of beats: {', '.join(changes)}"
 
 
 def _log_line(status: Status, condition: Condition, beats: str) -> str:
     rhythm = in_words(condition.detail) if condition.detail else status.rhythm or "--"
     alarms = [f"ALARM {in_words(alarm.label).lower()}" for alarm in condition.alarms]
-    parts = [_clock(status.time), _rate(status.heart_rate), rhythm, f"signal {status.signal or '--'}"]
+    parts = [
+        _clock_text(status.time),
+        _rate_text(status.heart_rate),
+        rhythm,
+        f"signal {status.signal or '--'}",
+    ]
     return "  ".join([*parts, *alarms, beats]).rstrip()

@@ -34,9 +34,9 @@ class WfdbWriter:
         self.position, self.length = position, 0
         self._info, self._started = info, datetime.fromtimestamp(wall_time, timezone.utc)
         self._bits = 16 if info.bits and info.bits <= 16 else 32
-        self._factor = 1.0 if info.bits else _factor_for(first)
+        self._gain_factor = 1.0 if info.bits else _gain_factor_for(first)
         self._channels = [info.channel, *filter(None, [info.second_channel])]
-        self._first = self._checksums = np.zeros(len(self._channels), np.int64)
+        self._first_counts = self._checksums = np.zeros(len(self._channels), np.int64)
         self._header_size = 0
         self._annotations = AnnotationEncoder(info.sampling_rate, first=position)
         self._settled_size = 0
@@ -54,21 +54,22 @@ class WfdbWriter:
 
     def holds(self, samples: Floats) -> bool:
         """Whether the samples fit this record's gain."""
-        return bool(self._info.bits) or _peak(samples) * self._factor < 2**31 - 1
+        return bool(self._info.bits) or _peak(samples) * self._gain_factor < 2**31 - 1
 
     def append(self, samples: Floats) -> None:
         limit = 2 ** (self._bits - 1)
-        counts = np.clip(np.round(samples * self._factor), 1 - limit, limit - 1)
+        counts = np.clip(np.round(samples * self._gain_factor), 1 - limit, limit - 1)
         counts = np.where(np.isnan(counts), -limit, counts).astype(f"<i{self._bits // 8}")
         counts = counts.reshape(len(counts), len(self._channels))
         _write_at(self._files[".dat"], counts.tobytes(), self._data_size())
-        self._first = self._first if self.length else counts[0]
+        self._first_counts = self._first_counts if self.length else counts[0]
         self._checksums = (self._checksums + counts.sum(axis=0, dtype=np.int64) + 32768) % 65536 - 32768
         self.length += len(counts)
         header = self._header()
         if self._header_size:
             _write_at(self._files[".hea"], header.ljust(self._header_size - 1) + b"\n", 0)
             return
+        # This is the first write. The header gets its name last, when the other files are valid.
         self.annotate([], [])
         self._header_size = len(header) + _PADDING
         _write_at(self._files[".hea"], header.ljust(self._header_size - 1) + b"\n", 0)
@@ -118,6 +119,7 @@ class WfdbWriter:
         return self._stem.with_suffix(suffix)
 
     def _create(self, folder: Path) -> None:
+        """Open the files under the first name that is free."""
         folder.mkdir(parents=True, exist_ok=True)
         flags, number = _READ_WRITE | os.O_CREAT | os.O_EXCL, 0
         while ".dat" not in self._files:
@@ -139,11 +141,13 @@ class WfdbWriter:
     def _header(self) -> bytes:
         info, name, started = self._info, self._stem.name, self._started
         scale = info.millivolts_per_count
-        gain = np.format_float_positional(self._factor / (scale or 1), precision=10, trim="-")
+        gain = np.format_float_positional(self._gain_factor / (scale or 1), precision=10, trim="-")
         signals = "".join(
             f"{name}.dat {self._bits} {gain}(0)/{'mV' if scale else 'NU'} {self._bits} 0 {first} "
             f"{checksum} 0 {_signal_name(channel)}\n"
-            for channel, first, checksum in zip(self._channels, self._first, self._checksums, strict=True)
+            for channel, first, checksum in zip(
+                self._channels, self._first_counts, self._checksums, strict=True
+            )
         )
         return (
             f"{name} {len(self._channels)} {info.sampling_rate:.12g} {self.length} "
@@ -169,7 +173,7 @@ def _peak(samples: Floats) -> float:
     return float(np.fmax.reduce(np.abs(samples), axis=None, initial=0.0))
 
 
-def _factor_for(samples: Floats) -> float:
+def _gain_factor_for(samples: Floats) -> float:
     """The power of ten that keeps the most decimals of a stream whose unit is unknown."""
     return 10.0 ** min(9, math.floor(math.log10(2**31 / _HEADROOM) - math.log10(_peak(samples) or 1.0)))
 

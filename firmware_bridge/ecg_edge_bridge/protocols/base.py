@@ -116,7 +116,9 @@ class Decoder:
     bits: int | None = None
     """The width of a signed integer that holds any sample, or None if samples can be fractions."""
     device = ""
+    """The board's model, where the stream shows it."""
     channel = "ECG"
+    """The name of the channel that is being read."""
 
     def __init__(self, *, channel: str | None = None, sampling_rate: float | None = None) -> None:
         self.wanted_channel = channel
@@ -126,6 +128,7 @@ class Decoder:
         self.restarts = 0
         """The times that the stream showed the device to have started again."""
         self._pieces: list[tuple[int, list[Floats], list[Flags]]] = []
+        """For each block to come: the samples lost before it, and the parts of its samples and flags."""
 
     def start_steps(self) -> Sequence[Step]:
         """The handshake that starts a silent device. Replies are passed to `feed` like any other bytes."""
@@ -141,12 +144,12 @@ class Decoder:
     def feed(self, data: bytes) -> list[Block]:
         """Decode the next bytes. A few samples may be held until later bytes confirm them."""
         self.decode(data, final=False)
-        return self._take()
+        return self._take_blocks()
 
     def flush(self) -> list[Block]:
         """End the stream and return what was held."""
         self.decode(b"", final=True)
-        return self._take()
+        return self._take_blocks()
 
     def decode(self, data: bytes, *, final: bool) -> None:
         raise NotImplementedError
@@ -183,7 +186,7 @@ class Decoder:
         self.channel = names[index]
         return index
 
-    def _take(self) -> list[Block]:
+    def _take_blocks(self) -> list[Block]:
         pieces, self._pieces = self._pieces, []
         return [
             Block(lost, np.concatenate(values), np.concatenate(flags)) if values else Block.gap(lost)

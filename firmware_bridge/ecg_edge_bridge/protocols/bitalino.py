@@ -8,22 +8,22 @@ from numpy.typing import NDArray
 
 from ecg_edge.errors import InputError
 from ecg_edge_bridge.protocols.base import Decoder, Encoder, Flags, Floats, Step, to_counts
-from ecg_edge_bridge.protocols.counter import FrameCounter
-from ecg_edge_bridge.protocols.framing import Frames
+from ecg_edge_bridge.protocols.framing import FrameCounter, Frames
 
 _INPUTS = [f"A{number}" for number in range(1, 7)]
 _ECG_INPUT = 1  # A2, where the assembled board has its ECG sensor
 _CHANNELS_BY_SIZE = {3: 1, 4: 2, 6: 3, 7: 4, 8: 6}
 _RATE_COMMANDS = {100: 0x83, 1000: 0xC3}
 _RANGE_MILLIVOLTS = 3.0
-_PAUSE = 0.1
+_COMMAND_SECONDS = 0.1
 _FRAMES_TO_SETTLE, _FRAMES_TO_RESUME = 12, 6
 _SEARCH_BYTES = 1024
-_WARY_FRAMES = 60_000
+_SUSPECT_FRAMES = 60_000  # a minute at 1000 Hz, for which samples are doubted after any damage
 _LEAST_DOUBTED_COUNTS = 6  # at 1000 Hz a 40 Hz signal strays less from the mean of its neighbours
 
 
 def _remainder(value: int) -> int:
+    """The CRC-4 of an integer, with the polynomial x^4 + x + 1."""
     while value > 0xF:
         value ^= 0b10011 << (value.bit_length() - 5)
     return value
@@ -84,10 +84,10 @@ class BitalinoDecoder(Decoder):
     def __init__(self, *, channel: str | None = None, sampling_rate: float | None = None) -> None:
         super().__init__(channel=channel, sampling_rate=sampling_rate)
         self._buffer = b""
-        self._size = 0
+        self._frame_bytes = 0
         self._aligned = False
         self._previous: Frames | None = None
-        self._skipped = self._wary = 0
+        self._skipped_bytes = self._suspect_frames = 0
         self._counter = FrameCounter(self)
 
     def start_steps(self) -> Sequence[Step]:
@@ -98,8 +98,8 @@ class BitalinoDecoder(Decoder):
         self.sampling_rate, self.rate_basis = nearest, "fixed"
         return (
             Step(b"\x07", wait=1.0, reply=rb"BITalino[^\n]*\n"),
-            Step(b"", wait=_PAUSE),
-            Step(bytes([_RATE_COMMANDS[nearest]]), wait=_PAUSE),
+            Step(b"", wait=_COMMAND_SECONDS),
+            Step(bytes([_RATE_COMMANDS[nearest]]), wait=_COMMAND_SECONDS),
             Step(bytes([1 | 4 << self.pick_channel(_INPUTS, _ECG_INPUT)])),
         )
 
@@ -113,12 +113,13 @@ class BitalinoDecoder(Decoder):
 
     def _discard(self, count: int) -> None:
         self.discarded += count
-        self._skipped += count if self._size else 0
+        self._skipped_bytes += count if self._frame_bytes else 0
         self._buffer = self._buffer[count:]
 
     def _search(self, final: bool) -> bool:
-        sizes = [self._size] if self._size else list(_CHANNELS_BY_SIZE)
-        needed = _FRAMES_TO_RESUME if self._size else _FRAMES_TO_SETTLE
+        """Discard bytes up to a run of intact frames, and return whether there is one yet."""
+        sizes = [self._frame_bytes] if self._frame_bytes else list(_CHANNELS_BY_SIZE)
+        needed = _FRAMES_TO_RESUME if self._frame_bytes else _FRAMES_TO_SETTLE
         while True:
             window = np.frombuffer(self._buffer[:_SEARCH_BYTES], np.uint8)
             last = final and len(self._buffer) <= _SEARCH_BYTES
@@ -130,13 +131,14 @@ class BitalinoDecoder(Decoder):
                 break
             self._discard(judged)
         # After garbage, the first frame may be a torn one that borrowed a byte.
-        self._discard(start + size if self._size and (start or self._skipped) else start)
-        if not self._size:
+        self._discard(start + size if self._frame_bytes and (start or self._skipped_bytes) else start)
+        if not self._frame_bytes:
             self._settle(size)
         self._aligned, self._previous = True, None
         return True
 
     def _settle(self, size: int) -> None:
+        """Learn from the frames' size where the wanted channel's bits lie."""
         count, index = _CHANNELS_BY_SIZE[size], 0
         if count == len(_INPUTS):
             index = self.pick_channel(_INPUTS, _ECG_INPUT)
@@ -145,19 +147,24 @@ class BitalinoDecoder(Decoder):
         else:
             self.pick_channel(_INPUTS, _ECG_INPUT)
         widths = [10, 10, 10, 10, 6, 6][:count]
-        self._size, self._width = size, widths[index]
+        self._frame_bytes, self._width = size, widths[index]
         self._shift = 8 * size - 12 - sum(widths[: index + 1])
-        self._spare = 0xF << (8 * size - 12) | (1 << (8 * size - 12 - sum(widths))) - 1
+        self._spare_bits = 0xF << (8 * size - 12) | (1 << (8 * size - 12 - sum(widths))) - 1
         self.millivolts_per_count = _RANGE_MILLIVOLTS / 2**self._width
-        unseen = [byte << 8 * at for byte in range(256) if not _remainder(byte) for at in range(size - 1)]
+        # The errors in one byte that the CRC passes, as they would change the sample.
+        undetectable = [
+            byte << 8 * at for byte in range(256) if not _remainder(byte) for at in range(size - 1)
+        ]
         errors = {
-            error >> self._shift & (1 << self._width) - 1 for error in unseen if not error & self._spare
+            error >> self._shift & (1 << self._width) - 1
+            for error in undetectable
+            if not error & self._spare_bits
         }
-        self._unseen_errors = np.array(sorted(errors))
+        self._undetectable_errors = np.array(sorted(errors))
 
     def _follow(self, final: bool) -> bool:
         """Emit the frames that the next one confirms; return whether the alignment was lost."""
-        size = self._size
+        size = self._frame_bytes
         frames = np.frombuffer(self._buffer, np.uint8, len(self._buffer) // size * size).reshape(-1, size)
         if not len(frames):
             return False
@@ -175,25 +182,27 @@ class BitalinoDecoder(Decoder):
         return bool(len(broken))
 
     def _emit(self, run: Frames, count: int) -> None:
+        """Emit the first `count` frames of `run`, with NaN for those that their neighbours contradict."""
         before = run[:1] if self._previous is None else self._previous
         frames = np.concatenate([before, run, run[-1:]])[: count + 2]
-        words = np.pad(frames, ((0, 0), (0, 8 - self._size))).view("<u8")[:, 0]
-        spare = words & np.uint64(self._spare)
+        words = np.pad(frames, ((0, 0), (0, 8 - self._frame_bytes))).view("<u8")[:, 0]
+        spare = words & np.uint64(self._spare_bits)
         counts = (words >> np.uint64(self._shift) & np.uint64((1 << self._width) - 1)).astype(np.int64)
         samples = counts[1:-1].astype(float)
-        if self._skipped and (self.wanted_rate or 1000) > 500:
-            self._wary = _WARY_FRAMES
-        if self._wary > 0:
+        if self._skipped_bytes and (self.wanted_rate or 1000) > 500:
+            self._suspect_frames = _SUSPECT_FRAMES
+        if self._suspect_frames > 0:
             expected = (counts[:-2] + counts[2:]) / 2
-            stray = np.abs(samples - expected)
-            least = np.abs((counts[1:-1, None] ^ self._unseen_errors) - expected[:, None]).min(axis=1)
-            samples[(least < stray) & (stray >= _LEAST_DOUBTED_COUNTS) & (np.arange(count) < self._wary)] = (
-                np.nan
+            distance = np.abs(samples - expected)
+            if_mended = np.abs((counts[1:-1, None] ^ self._undetectable_errors) - expected[:, None]).min(
+                axis=1
             )
-            self._wary -= count
+            is_damaged = (if_mended < distance) & (distance >= _LEAST_DOUBTED_COUNTS)
+            samples[is_damaged & (np.arange(count) < self._suspect_frames)] = np.nan
+            self._suspect_frames -= count
         samples[(spare[1:-1] != spare[:-2]) & (spare[:-2] == spare[2:])] = np.nan
-        self._counter.add(run[:count, -1] >> 4, samples, self._skipped / self._size)
-        self._previous, self._skipped = run[count - 1 : count], 0
+        self._counter.add(run[:count, -1] >> 4, samples, self._skipped_bytes / self._frame_bytes)
+        self._previous, self._skipped_bytes = run[count - 1 : count], 0
 
 
 def _first_run(window: NDArray[np.uint8], size: int, needed: int) -> int:

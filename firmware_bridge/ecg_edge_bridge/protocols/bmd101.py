@@ -3,7 +3,7 @@
 import numpy as np
 
 from ecg_edge_bridge.protocols.base import Encoder, Flags, Floats, to_counts
-from ecg_edge_bridge.protocols.packets import INCOMPLETE, INVALID, PacketDecoder
+from ecg_edge_bridge.protocols.framing import INCOMPLETE, INVALID, PacketDecoder
 
 _RATE = 512
 _SYNC = b"\xaa\xaa"
@@ -20,7 +20,7 @@ def _packet(payload: bytes) -> bytes:
 class Bmd101Encoder(Encoder):
     def __init__(self, sampling_rate: float, variant: str | None = None) -> None:
         super().__init__(_RATE, variant)
-        self._off = False
+        self._lead_off = False
 
     def encode(self, millivolts: Floats, lead_off: Flags) -> bytes:
         flags = lead_off[np.isfinite(millivolts)].tolist()
@@ -28,9 +28,9 @@ class Bmd101Encoder(Encoder):
         counts = to_counts(values, _SIMULATED_MILLIVOLTS_PER_COUNT, 16, signed=True).tolist()
         packets = []
         for number, count, off in zip(numbers.tolist(), counts, flags, strict=True):
-            if number % _RATE == 0 or off != self._off:
+            if number % _RATE == 0 or off != self._lead_off:
                 packets.append(_packet(bytes([_QUALITY, 0 if off else 200, _HEART_RATE, 70])))
-                self._off = off
+                self._lead_off = off
             packets.append(_packet(bytes([_ECG, 2]) + count.to_bytes(2, "big", signed=True)))
         return b"".join(packets)
 
@@ -48,7 +48,7 @@ class Bmd101Decoder(PacketDecoder):
     def __init__(self, *, channel: str | None = None, sampling_rate: float | None = None) -> None:
         super().__init__(channel=channel, sampling_rate=sampling_rate)
         self._samples: list[int] = []
-        self._off = False
+        self._lead_off = False
         self._discarded_before: int | None = None
 
     def parse(self, buffer: bytes, start: int, final: bool) -> int:
@@ -77,14 +77,15 @@ class Bmd101Decoder(PacketDecoder):
                 self._samples.append(int.from_bytes(value, "big", signed=True))
             elif code == _QUALITY:
                 self.release()
-                self._off = value[0] == 0
+                self._lead_off = value[0] == 0
         return end - start
 
     def release(self) -> None:
-        self.emit(self._samples, self._off)
+        self.emit(self._samples, self._lead_off)
         self._samples = []
 
     def _count_losses(self) -> None:
+        """With no counter, the loss is reckoned from the bytes discarded since the last sample."""
         if self._discarded_before not in (None, self.discarded):
             self.release()
             self.lose(round((self.discarded - (self._discarded_before or 0)) / _ECG_PACKET_BYTES))

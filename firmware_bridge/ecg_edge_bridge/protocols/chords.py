@@ -68,8 +68,6 @@ class ChordsDecoder(FramedDecoder):
     counter_at = 2
     bits = 17
 
-    _replies = b""
-
     def start_steps(self) -> Sequence[Step]:
         # The bare line end closes whatever other devices' handshakes left in the board's buffer.
         return (
@@ -78,14 +76,11 @@ class ChordsDecoder(FramedDecoder):
             Step(b"START\n"),
         )
 
-    def take_replies(self, data: bytes) -> None:
-        self._replies = (self._replies + data)[-512:]
-
     def settle(self, frames: Frames) -> None:
         channels = (frames.shape[1] - 4) // 2
         self._offset = 3 + 2 * self.pick_channel([f"A{index}" for index in range(channels)])
         for name, board in _BOARDS.items():
-            if name.encode() in self._replies:
+            if name.encode() in self.replies:
                 self.device, self.sampling_rate, self.rate_basis = name, board.rate, "fixed"
                 self.bits = board.bits + 1
 

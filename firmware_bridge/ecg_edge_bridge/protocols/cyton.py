@@ -11,7 +11,7 @@ from ecg_edge_bridge.protocols.framing import FramedDecoder, Frames, Layout, bui
 _RATE = 250.0
 _MILLIVOLTS_PER_COUNT = 4500 / 24 / (2**23 - 1)  # at the default gain of 24, which `v` restores
 _BANNER = b"OpenBCI V3 8-16 channel\nOn Board ADS1299 Device ID: 0x3E\nFirmware: v3.1.2\n$$$"
-_INTERLEAVED_RATIO = 3
+_INTERLEAVED_RATIO = 3  # how much more adjacent frames differ than alternate ones, if a Daisy is on
 
 _CHANNELS = [f"CH{number}" for number in range(1, 17)]
 _SELECT_CHANNEL, _TURN_CHANNEL_OFF = b"12345678QWERTYUI", b"12345678qwertyui"
@@ -54,7 +54,6 @@ class CytonDecoder(FramedDecoder):
     frames_to_settle = 16
     frames_to_resume = 2  # A0 and Cx also occur in data, so the counter has to agree
 
-    _replies = b""
     _daisy = False
 
     def start_steps(self) -> Sequence[Step]:
@@ -87,14 +86,11 @@ class CytonDecoder(FramedDecoder):
         )
         return f"{failure[0].decode()!r}: {remedy}"
 
-    def take_replies(self, data: bytes) -> None:
-        self._replies = (self._replies + data)[-512:]
-
     def settle(self, frames: Frames) -> None:
         # With the Daisy, frames come from the two boards in turn, so each is most like the last but one.
         values = np.stack([_channel(frames, index) for index in range(8)], axis=1)
         adjacent, alternate = (np.median(np.abs(values[lag:] - values[:-lag]).sum(axis=1)) for lag in (1, 2))
-        self._daisy = b"Daisy ADS1299" in self._replies or adjacent > _INTERLEAVED_RATIO * alternate
+        self._daisy = b"Daisy ADS1299" in self.replies or adjacent > _INTERLEAVED_RATIO * alternate
         if self._daisy:
             self.device, self.sampling_rate, self.counter_period = "with Daisy", _RATE / 2, 128
         self._index = self.pick_channel(_CHANNELS[: 16 if self._daisy else 8])
@@ -105,9 +101,12 @@ class CytonDecoder(FramedDecoder):
             self.emit_counted(frames[:, 1], _channel(frames, self._index), skipped)
             return
         self._skipped_frames += skipped
-        mine = frames[frames[:, 1] % 2 == (self._index < 8)]
-        if len(mine):
-            self.emit_counted(mine[:, 1] // 2, _channel(mine, self._index % 8), self._skipped_frames / 2)
+        # Odd frames are the Cyton's, and even ones the Daisy's.
+        own_board = frames[frames[:, 1] % 2 == (self._index < 8)]
+        if len(own_board):
+            self.emit_counted(
+                own_board[:, 1] // 2, _channel(own_board, self._index % 8), self._skipped_frames / 2
+            )
             self._skipped_frames = 0.0
 
 

@@ -10,7 +10,7 @@ from ecg_edge.events import Event
 from ecg_edge_bridge.protocols.base import Decoder
 
 MAX_LINE_BYTES = 1024
-_LARGEST = 1e10
+_LARGEST = 1e10  # of any number; as seconds it is three centuries
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,7 @@
-"""Finding frames of a fixed size that begin with a header."""
+"""What the binary protocols share: finding frames in a stream of bytes, and counting those that were lost.
+
+`FramedDecoder` is for frames of a fixed size, and `PacketDecoder` for those that state their length.
+"""
 
 import re
 from itertools import pairwise
@@ -8,10 +11,80 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecg_edge_bridge.protocols.base import Decoder, Floats
-from ecg_edge_bridge.protocols.counter import FrameCounter
 
 Frames = NDArray[np.uint8]
 """One frame a row."""
+
+INCOMPLETE, INVALID = -1, 0
+_SLACK_FRAMES = 2  # by which a count of lost frames from unusable bytes may be out
+_KEPT_REPLY_BYTES = 512
+
+
+class FrameCounter:
+    """Emits samples through `decoder`, with the losses that their counters show.
+
+    Without a checksum the counter itself can be damaged, and believing it would add a whole turn of the
+    counter to the clock. So a frame that breaks the sequence waits for the next one to confirm it.
+    """
+
+    def __init__(self, decoder: Decoder) -> None:
+        self._decoder = decoder
+        self._last: int | None = None
+        self._held: tuple[int, float, float] | None = None
+        """The counter, sample and `skipped` of a frame whose jump is not yet confirmed."""
+
+    @property
+    def _period(self) -> int:
+        return self._decoder.counter_period or 256
+
+    def add(self, counters: NDArray[np.integer], samples: Floats, skipped: float) -> None:
+        """Take adjacent frames that followed `skipped` frames' worth of unusable bytes."""
+        counts = counters.astype(np.int64)
+        skips = np.zeros(len(counts))
+        skips[0] = skipped
+        if self._held:
+            counts, samples, skips = (
+                np.insert(column, 0, value)
+                for column, value in zip((counts, samples, skips), self._held, strict=True)
+            )
+            self._held = None
+        last = int(counts[0]) - 1 if self._last is None else self._last
+        start, end = 0, len(counts)
+        for at in np.flatnonzero(np.diff(counts, prepend=last) % self._period != 1).tolist():
+            before = int(counts[at - 1]) if at else last
+            step = (int(counts[at]) - before) % self._period
+            if step == 1:  # the frame before had a damaged counter, which has been mended
+                continue
+            if at == len(counts) - 1:
+                self._held, end = (int(counts[at]), float(samples[at]), float(skips[at])), at
+                break
+            next_step = int(counts[at + 1] - counts[at]) % self._period
+            # If the next frame carries on from the one before, this counter is damaged: mend it.
+            if step + next_step > self._period or {step, next_step} == {0, 2}:
+                step = max(1, min(1 + round(skips[at]), (step + next_step - 1) % self._period))
+                counts[at] = (before + step) % self._period
+            self._decoder.emit(samples[start:at])
+            self._decoder.lose(self._lost(step, skips[at]))
+            start = at
+        self._decoder.emit(samples[start:end])
+        self._last = int(counts[end - 1]) if end else last
+
+    def flush(self) -> None:
+        """Emit the held frame, whose jump nothing can now confirm."""
+        if self._held:
+            self._last, sample, skipped = self._held
+            self._decoder.lose(min(round(skipped), self._period))
+            self._decoder.emit(sample)
+            self._held = None
+
+    def _lost(self, step: int, skipped: float) -> int:
+        """The number of frames missing where the counter rose by `step`."""
+        if step == 0:  # some sketches send a counter that stands still
+            return 0
+        # The counter hides whole turns; the unusable bytes show them, where the two agree.
+        turns = max(0, round((skipped - step + 1) / self._period))
+        longer = step - 1 + turns * self._period
+        return longer if abs(longer - skipped) <= _SLACK_FRAMES else step - 1
 
 
 class Layout:
@@ -35,14 +108,18 @@ class FramedDecoder(Decoder):
     counter_at: ClassVar[int | None] = None
     """The offset of a one-byte counter."""
     frames_to_settle: ClassVar[int] = 3
+    """The adjacent frames that it takes to choose a layout."""
     frames_to_resume: ClassVar[int] = 1
+    """The adjacent frames that it takes to trust the alignment again after garbage."""
 
     def __init__(self, *, channel: str | None = None, sampling_rate: float | None = None) -> None:
         super().__init__(channel=channel, sampling_rate=sampling_rate)
+        self.replies = b""
+        """The last bytes before the first frame, which hold any reply to the handshake."""
         self._buffer = b""
         self._layout: Layout | None = None
         self._aligned = False
-        self._skipped = 0
+        self._skipped_bytes = 0
         self._counter = FrameCounter(self)
 
     def settle(self, frames: Frames) -> None:
@@ -52,10 +129,8 @@ class FramedDecoder(Decoder):
         """Emit adjacent frames that followed `skipped` frames' worth of unusable bytes."""
         raise NotImplementedError
 
-    def take_replies(self, data: bytes) -> None:
-        """See the bytes before the first frame, which hold any reply to the handshake."""
-
     def emit_counted(self, counters: NDArray[np.integer], samples: Floats, skipped: float) -> None:
+        """Emit samples with the losses that their frames' counters show."""
         self._counter.add(counters, samples, skipped)
 
     def decode(self, data: bytes, *, final: bool) -> None:
@@ -64,17 +139,17 @@ class FramedDecoder(Decoder):
             if self._aligned and self._layout:
                 size = self._layout.size
                 if count := self._layout.count(buffer, at, len(buffer)):
-                    self.take(_rows(buffer, at, count, size), self._skipped / size)
-                    self._skipped = 0
+                    self.take(_rows(buffer, at, count, size), self._skipped_bytes / size)
+                    self._skipped_bytes = 0
                     at += count * size
                 if len(buffer) - at < size:
                     break
             start, layout = self._search(buffer, at, final)
             self.discarded += start - at
             if self._layout:
-                self._skipped += start - at
+                self._skipped_bytes += start - at
             else:
-                self.take_replies(buffer[at:start])
+                self.replies = (self.replies + buffer[at:start])[-_KEPT_REPLY_BYTES:]
                 if layout:
                     self._layout = layout
                     self.settle(_rows(buffer, start, self.frames_to_settle, layout.size))
@@ -124,3 +199,39 @@ def build_frames(template: bytes, count: int, *fields: tuple[int, str, NDArray[n
         size = np.dtype(dtype).itemsize
         frames[:, offset : offset + size] = values.astype(dtype).view(np.uint8).reshape(count, size)
     return frames.tobytes()
+
+
+class PacketDecoder(Decoder):
+    """Offers each place where `header` occurs to `parse`."""
+
+    checksummed = True
+    header: ClassVar[bytes]
+
+    def __init__(self, *, channel: str | None = None, sampling_rate: float | None = None) -> None:
+        super().__init__(channel=channel, sampling_rate=sampling_rate)
+        self.pick_channel(["ECG"])
+        self._buffer = b""
+
+    def parse(self, buffer: bytes, start: int, final: bool) -> int:
+        """Take the packet at `start` and return its size, or return INCOMPLETE or INVALID."""
+        raise NotImplementedError
+
+    def release(self) -> None:
+        """Emit the samples that `parse` has gathered."""
+        raise NotImplementedError
+
+    def decode(self, data: bytes, *, final: bool) -> None:
+        buffer, at = self._buffer + data, 0
+        while (start := buffer.find(self.header, at)) >= 0:
+            self.discarded += start - at
+            at, size = start, self.parse(buffer, start, final)
+            if size == INCOMPLETE and not final:
+                break
+            self.discarded += size <= 0
+            at += max(size, 1)
+        else:
+            kept = max(at, len(buffer) - (0 if final else len(self.header) - 1))
+            self.discarded += kept - at
+            at = kept
+        self._buffer = buffer[at:]
+        self.release()

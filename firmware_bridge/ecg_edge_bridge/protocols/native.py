@@ -11,7 +11,7 @@ import zlib
 import numpy as np
 
 from ecg_edge_bridge.protocols.base import Encoder, Flags, Floats, to_counts
-from ecg_edge_bridge.protocols.packets import INCOMPLETE, INVALID, PacketDecoder
+from ecg_edge_bridge.protocols.framing import INCOMPLETE, INVALID, PacketDecoder
 
 _SYNC = b"\xec\xd6"
 _SAMPLES, _SETTINGS = 1, 2
@@ -29,25 +29,26 @@ def _frame(kind: int, payload: bytes) -> bytes:
 
 class NativeEncoder(Encoder):
     samples_per_frame = 4
-    _announced = -1
+    _announced_second = -1
 
     def encode(self, millivolts: Floats, lead_off: Flags) -> bytes:
         flags = lead_off[np.isfinite(millivolts)]
         numbers, values = self.number(millivolts)
         counts = to_counts(values, _SIMULATED_MILLIVOLTS_PER_COUNT, 16, signed=True).astype("<i2").tobytes()
-        opens = numbers % self.samples_per_frame == 0
-        opens[:1] = True
-        opens[1:] |= (np.diff(numbers) != 1) | (flags[1:] != flags[:-1])
-        starts = np.flatnonzero(opens).tolist()
+        # A frame also begins after a loss, and where the leads go on or off.
+        begins_frame = numbers % self.samples_per_frame == 0
+        begins_frame[:1] = True
+        begins_frame[1:] |= (np.diff(numbers) != 1) | (flags[1:] != flags[:-1])
+        starts = np.flatnonzero(begins_frame).tolist()
         frames = []
         for start, end in zip(starts, [*starts[1:], len(numbers)], strict=False):
             number = int(numbers[start])
-            if (second := int(number / self.sampling_rate)) != self._announced:
-                self._announced = second
+            if (second := int(number / self.sampling_rate)) != self._announced_second:
+                self._announced_second = second
                 settings = round(self.sampling_rate * 1e3), round(_SIMULATED_MILLIVOLTS_PER_COUNT * 1e9)
                 frames.append(_frame(_SETTINGS, struct.pack("<II", *settings)))
-            opening = struct.pack("<IB", number % _PERIOD, 3 if flags[start] else 0)
-            frames.append(_frame(_SAMPLES, opening + counts[2 * start : 2 * end]))
+            prefix = struct.pack("<IB", number % _PERIOD, 3 if flags[start] else 0)
+            frames.append(_frame(_SAMPLES, prefix + counts[2 * start : 2 * end]))
         return b"".join(frames)
 
 
@@ -61,7 +62,7 @@ class NativeDecoder(PacketDecoder):
     def __init__(self, *, channel: str | None = None, sampling_rate: float | None = None) -> None:
         super().__init__(channel=channel, sampling_rate=sampling_rate)
         self._samples = bytearray()
-        self._off = False
+        self._lead_off = False
         self._expected: int | None = None
 
     def parse(self, buffer: bytes, start: int, final: bool) -> int:
@@ -72,9 +73,9 @@ class NativeDecoder(PacketDecoder):
             return INVALID
         if kind == _SAMPLES and length >= 5 and length % 2:
             number, bits = struct.unpack_from("<IB", buffer, start + 4)
-            if number != self._expected or bool(bits & 3) != self._off:
+            if number != self._expected or bool(bits & 3) != self._lead_off:
                 self.release()
-                self._off = bool(bits & 3)
+                self._lead_off = bool(bits & 3)
                 self._jump_to(number)
             self._samples += buffer[start + 9 : start + 4 + length]
             self._expected = (number + (length - 5) // 2) % _PERIOD
@@ -84,7 +85,7 @@ class NativeDecoder(PacketDecoder):
         return 8 + length
 
     def release(self) -> None:
-        self.emit(np.frombuffer(self._samples, "<i2"), self._off)
+        self.emit(np.frombuffer(self._samples, "<i2"), self._lead_off)
         self._samples = bytearray()
 
     def _jump_to(self, number: int) -> None:

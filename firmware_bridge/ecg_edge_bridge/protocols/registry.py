@@ -10,8 +10,8 @@ from ecg_edge_bridge.protocols.events import EventsDecoder
 
 GROUP = "ecg_edge.decoders"
 WINDOW_BYTES = 4096
-_MIN_SAMPLES = 24
-_MIN_SHARE = 0.6
+_MIN_SAMPLES = 24  # fewer could be an accident
+_MIN_SHARE = 0.6  # of the bytes, which a decoder must be able to use
 _PRINTABLE = bytes(range(0x20, 0x7F)) + b"\t\r\n"
 
 # Handshakes are tried in this order, so that no device is sent a command that means something else to
@@ -27,7 +27,7 @@ _BUILT_IN = {
     "chords": "chords:ChordsDecoder",
     "events": "events:EventsDecoder",
 }
-_OWN = {name: f"{__package__}.{path}" for name, path in _BUILT_IN.items()}
+_BUILT_IN_TARGETS = {name: f"{__package__}.{path}" for name, path in _BUILT_IN.items()}
 
 
 @cache
@@ -35,7 +35,9 @@ def _entries() -> dict[str, str]:
     from importlib.metadata import entry_points  # slow to import, and a built-in name does not need it
 
     installed = {entry.name.lower(): entry.value for entry in entry_points(group=GROUP)}
-    return _OWN | {name: target for name, target in installed.items() if name not in _OWN}
+    return _BUILT_IN_TARGETS | {
+        name: target for name, target in installed.items() if name not in _BUILT_IN_TARGETS
+    }
 
 
 def protocol_names() -> list[str]:
@@ -44,7 +46,7 @@ def protocol_names() -> list[str]:
 
 def decoder_class(name: str) -> type[Decoder]:
     """The decoder of the protocol `name`, built in or installed."""
-    target = _OWN.get(name.lower()) or _entries().get(name.lower())
+    target = _BUILT_IN_TARGETS.get(name.lower()) or _entries().get(name.lower())
     if target is None:
         raise InputError(f"unknown protocol {name!r}: choose from {', '.join(_entries())}")
     try:
@@ -70,12 +72,12 @@ def usable_decoders() -> tuple[dict[str, type[Decoder]], list[str]]:
 def recognise(data: bytes, decoders: Mapping[str, type[Decoder]]) -> str | None:
     """The protocol that accounts for most of the latest bytes, if any does."""
     window = data[-WINDOW_BYTES:]
-    shares = {name: _share(window, decoder()) for name, decoder in decoders.items()}
+    shares = {name: _usable_share(window, decoder()) for name, decoder in decoders.items()}
     best = max(shares, key=shares.__getitem__, default=None)
     return best if best and shares[best] >= _MIN_SHARE else None
 
 
-def _share(window: bytes, decoder: Decoder) -> float:
+def _usable_share(window: bytes, decoder: Decoder) -> float:
     try:
         samples = sum(len(block.samples) for block in decoder.feed(window))
     except Exception:  # an installed decoder that chokes on another device's bytes must not hide that device

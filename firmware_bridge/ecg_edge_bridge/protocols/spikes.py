@@ -9,12 +9,13 @@ from ecg_edge_bridge.protocols.base import Block, Floats
 
 _HISTORY = 2048  # samples: at least two beats at the highest rate that a board uses
 _MIN_HISTORY = 256
-_REACH = 2
+_REACH = 2  # neighbours on each side by which a sample is judged
 _SHARPER_ON_A_CLEAN_LINK, _SHARPER_ON_A_FAULTY_LINK = 20.0, 2.0  # times the sharpest bend in the history
 _SHARPER_THAN_NEIGHBOURS = 4.0
 
 
 def _bends(samples: Floats) -> Floats:
+    """How far each sample lies from the line between its neighbours."""
     return np.abs(samples[1:-1] - (samples[:-2] + samples[2:]) / 2)
 
 
@@ -29,7 +30,9 @@ class SpikeScreen:
     def __init__(self) -> None:
         self.rejected = 0
         self._samples = np.full(_REACH, np.nan)
+        """The history, then the samples that wait for their later neighbours."""
         self._lead_off = np.zeros(_REACH, bool)
+        """The flags of the waiting samples, and of `_REACH` samples before them."""
         self._seen = 0
         self._limit = _SHARPER_ON_A_CLEAN_LINK
 
@@ -53,17 +56,18 @@ class SpikeScreen:
         return [block]
 
     def _push(self, block: Block) -> Block:
+        # The samples from `first` to `end` have all their neighbours now, and are judged and given out.
         first = len(self._samples) - (len(self._lead_off) - _REACH)
         offset = first - _REACH  # of the flags within the samples
         samples = np.concatenate([self._samples, block.samples])
         lead_off = np.concatenate([self._lead_off, block.lead_off])
         end = max(first, len(samples) - _REACH)
-        before = self._seen - len(self._samples)
+        forgotten = self._seen - len(self._samples)
         with np.errstate(over="ignore", invalid="ignore"):
             suspects = (first + _suspects(samples[offset:])).tolist()
             while suspects:
                 at = suspects.pop(0)
-                if before + at >= _MIN_HISTORY and self._is_spike(samples, at):
+                if forgotten + at >= _MIN_HISTORY and self._is_spike(samples, at):
                     samples[at] = np.nan
                     self.rejected += 1
                     self._limit = _SHARPER_ON_A_FAULTY_LINK
@@ -81,7 +85,7 @@ class SpikeScreen:
 
 
 def _suspects(samples: Floats) -> NDArray[np.intp]:
-    """Offsets from the third sample: where moving one would smooth the curve, and beside a loss."""
+    """The samples worth judging, counted from the third: lone outliers, and those beside a loss."""
     middle = (samples[1:-3] + samples[3:-1]) / 2
     left = np.abs(samples[1:-3] - (samples[:-4] + middle) / 2)
     right = np.abs(samples[3:-1] - (samples[4:] + middle) / 2)

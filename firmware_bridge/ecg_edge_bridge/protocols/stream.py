@@ -27,7 +27,7 @@ class StreamInfo:
 
 
 class SampleStream:
-    """The one path from bytes to samples, for ports and captures alike."""
+    """Decodes one lead and screens it, for live sources and captures alike."""
 
     def __init__(self, decoder: Decoder) -> None:
         self.decoder = decoder
@@ -70,13 +70,13 @@ class TwoLeadStream(SampleStream):
                 "this board is started with one channel, but the beat model reads two: "
                 "choose another, such as bilstm-attention-1lead"
             )
-        follows = second_channel == channels.NEXT
+        takes_next = second_channel == channels.NEXT
         with channels.naming_second_channel():
             other = type(decoder)(
-                channel=decoder.wanted_channel if follows else second_channel,
+                channel=decoder.wanted_channel if takes_next else second_channel,
                 sampling_rate=decoder.wanted_rate,
             )
-        other.takes_next_channel = follows
+        other.takes_next_channel = takes_next
         self._second, self._pair = SampleStream(other), LeadPair()
 
     @property
@@ -95,6 +95,7 @@ class TwoLeadStream(SampleStream):
     def _joined(
         self, first: list[Block], read: Callable[[], list[Block]], *, final: bool = False
     ) -> list[Block]:
+        """Pair `first` with the blocks of the second lead that `read` returns."""
         from ecg_edge.readers import channels
 
         with channels.naming_second_channel():
@@ -124,13 +125,13 @@ class LeadPair:
         spans = [sum(block.span for block in blocks) for blocks in (self._waiting, self._second)]
         # Damaged bytes can cost one decoder more samples than the other. That must not add up.
         if final or abs(spans[0] - spans[1]) > (_MAX_SKEW if self._begun else _MAX_SKEW_AT_START):
-            self._second = _take([*self._second, Block.gap(spans[0])], spans[0])[0]
+            self._second = _split_at([*self._second, Block.gap(spans[0])], spans[0])[0]
             spans[1] = spans[0]
-        ready, self._waiting = _take(self._waiting, min(spans))
-        return [self._beside(block) for block in ready]
+        ready, self._waiting = _split_at(self._waiting, min(spans))
+        return [self._with_second_lead(block) for block in ready]
 
-    def _beside(self, block: Block) -> Block:
-        others, self._second = _take(_take(self._second, block.lost)[1], len(block.samples))
+    def _with_second_lead(self, block: Block) -> Block:
+        others, self._second = _split_at(_split_at(self._second, block.lost)[1], len(block.samples))
         if not others:
             return block
         samples = np.concatenate([np.append(np.full(each.lost, np.nan), each.samples) for each in others])
@@ -138,7 +139,7 @@ class LeadPair:
         return Block(block.lost, np.column_stack([block.samples, samples]), block.lead_off | flags)
 
 
-def _take(blocks: list[Block], span: int) -> tuple[list[Block], list[Block]]:
+def _split_at(blocks: list[Block], span: int) -> tuple[list[Block], list[Block]]:
     """The first `span` sampling intervals, and the rest."""
     taken, rest = [], []
     for block in blocks:

@@ -10,9 +10,9 @@ import numpy as np
 from ecg_edge_bridge.protocols.base import Decoder, Encoder, Flags, Floats
 
 MAX_LINE_BYTES = 1024
-_ROWS_TO_SETTLE = 48
+_ROWS_TO_SETTLE = 48  # lines of numbers from which the column is chosen
 _MAX_WAITING_LINES = 1024
-_MAX_LOST_IN_A_LINE = 4
+_MAX_LOST_IN_A_LINE = 4  # samples that one damaged line may stand for, as line ends can be lost
 
 _NUMBER = rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf|ovf)"
 _LABEL = rb"[a-z_][^,;:=\t]{0,39}[:=]|[a-z_][\w.-]{0,39}[ \t]"
@@ -27,6 +27,7 @@ Row = tuple[tuple[str, ...], tuple[bytes, ...]]
 
 
 def _split(line: bytes) -> Row | None:
+    """The line's fields, or None unless it is numbers with optional labels. Words at the end are ignored."""
     labels, values, at = [], [], 0
     if b";" in line.rstrip(b";"):  # between semicolons, a comma is a decimal mark
         line = line.replace(b",", b".")
@@ -72,12 +73,14 @@ class TextDecoder(Decoder):
         self._partial = b""
         self._received = self._partial_offset = self._line_offset = 0
         self._waiting: list[tuple[bytes, Row | None, int]] = []
+        """Each line, its fields and its offset, until the column is chosen."""
         self._rows_waiting = 0
         self._labels: tuple[str, ...] = ()
         self._column = 0
-        self._line_bytes = 1.0
+        self._mean_line_bytes = 1.0
         self._last_line = b""
-        self._level = 0.0
+        self._last_value = 0.0
+        """The last usable value, which lead-off samples repeat."""
         self._started = False
         self._samples: list[float] = []
         self._flags: list[bool] = []
@@ -104,7 +107,7 @@ class TextDecoder(Decoder):
                 self._take_line(line)
         if final and self._rows_waiting:
             self._settle()
-        self._release()
+        self._emit_gathered()
 
     def _offsets_of(self, lines: list[bytes], partial_size: int, new_size: int) -> list[int]:
         """Where in the stream each line that is not empty began. The first may have begun in earlier data."""
@@ -129,7 +132,7 @@ class TextDecoder(Decoder):
         if not np.isfinite(values).all():
             return False
         self.emit(values)
-        self._level = float(values[-1])
+        self._last_value = float(values[-1])
         return True
 
     def _take_line(self, line: bytes) -> None:
@@ -157,6 +160,7 @@ class TextDecoder(Decoder):
                 self._rows_waiting -= row is not None and dropped != b"!"
 
     def _settle(self) -> None:
+        """Choose the shape of line and the column from the waiting lines, then decode them."""
         waiting, self._waiting, self._rows_waiting = self._waiting, [], 0
         shapes = Counter(row[0] for line, row, _ in waiting if row and line != b"!")
         most = max(shapes.values())
@@ -165,7 +169,7 @@ class TextDecoder(Decoder):
         fitting = [
             (line, row[1]) for line, row, _ in waiting if row and row[0] == self._labels and line != b"!"
         ]
-        self._line_bytes = sum(len(line) + 1 for line, _ in fitting) / len(fitting)
+        self._mean_line_bytes = sum(len(line) + 1 for line, _ in fitting) / len(fitting)
         columns = [[_number(texts[index]) for _, texts in fitting] for index in range(len(self._labels))]
         names = self._names([line for line, row, _ in waiting if row is None])
         self._column = self.pick_channel(names, _likeliest_column(names, columns))
@@ -182,6 +186,7 @@ class TextDecoder(Decoder):
         return label.lower() == self.wanted_channel.lower()
 
     def _names(self, other_lines: list[bytes]) -> list[str]:
+        """The columns' names: their labels, else a heading among `other_lines`, else their positions."""
         if not any(self._labels) and len(self._labels) > 1:
             for line in reversed(other_lines):
                 headings = re.split(
@@ -202,25 +207,27 @@ class TextDecoder(Decoder):
         elif row and not label and row[0][: len(self._labels)] == self._labels and row[0][len(self._labels)]:
             self._add(row[1][self._column])  # a labelled extra, such as a heart rate, on some lines
         elif row and any(row[0]) and label and label[1:] not in row[0][0] and label[:-1] not in row[0][0]:
-            pass  # another quantity on a line of its own
+            pass  # another quantity on a line of its own, and not the ECG's label with a byte missing
         else:
             self.discarded += len(line)
             is_message = _WORD.search(line) and not (label and label[1:].encode() in line)
             if self._started and not is_message:
-                self._release()
-                self.lose(min(_MAX_LOST_IN_A_LINE, max(1, int((len(line) + 1) / self._line_bytes + 0.4))))
+                self._emit_gathered()
+                self.lose(
+                    min(_MAX_LOST_IN_A_LINE, max(1, int((len(line) + 1) / self._mean_line_bytes + 0.4)))
+                )
 
     def _add(self, text: bytes) -> None:
         off = text == b"!"
-        value = self._level if off else _number(text)
-        self._level = self._level if math.isnan(value) else value
+        value = self._last_value if off else _number(text)
+        self._last_value = self._last_value if math.isnan(value) else value
         self._started = True
         self._samples.append(value)
         self._flags.append(off)
         if self.sample_offsets is not None:
             self.sample_offsets.append(self._line_offset)
 
-    def _release(self) -> None:
+    def _emit_gathered(self) -> None:
         self.emit(self._samples, self._flags)
         self._samples, self._flags = [], []
 

@@ -37,8 +37,9 @@ _SCAN_SECONDS = 5.0
 _CONNECT_SECONDS = 20.0
 _START_SECONDS = 10.0
 _CLOSE_SECONDS = 2.0
+_UNWIND_SECONDS = 0.2
 _INBOX_BYTES = 1 << 21
-_MAX_START_BYTES = 1 << 16
+_MAX_START_BYTES = 1 << 16  # with no sample in them, after which the device is given up
 _WRITE_BYTES = 20  # what a write may hold on any connection
 _MAX_WAITING_WRITES = 256
 _MAX_DEVICES = 1024
@@ -110,7 +111,7 @@ def _import_bleak() -> ModuleType:
 
 
 def _reason(error: Exception) -> str:
-    """bleak passes on whatever the system's Bluetooth stack raises, so any exception needs words."""
+    """Words for any exception, as bleak passes on whatever the system's Bluetooth stack raises."""
     text = str(error)
     if isinstance(error, FileNotFoundError | ConnectionRefusedError) or "ServiceUnknown" in text:
         return "the Bluetooth service is not running"
@@ -172,7 +173,7 @@ def _choose(devices: list[_Device], wanted: str) -> _Device:
 
 
 class _BluetoothSource(ByteSource):
-    """One connection, which lasts as long as `hold` runs."""
+    """One connection, which lasts as long as `_stay_connected` runs."""
 
     burst_seconds = WIRELESS_BURST_SECONDS
 
@@ -182,7 +183,7 @@ class _BluetoothSource(ByteSource):
         """Has its result once the device is connected and subscribed to."""
         self._device, self._loop, self._inbox = device, loop, Inbox(_INBOX_BYTES)
         self._commands: asyncio.Queue[bytes | None] = asyncio.Queue()
-        self._holding = asyncio.run_coroutine_threadsafe(self._hold(), loop)
+        self._task = asyncio.run_coroutine_threadsafe(self._stay_connected(), loop)
 
     def read(self) -> bytes:
         return self._inbox.take()
@@ -195,10 +196,10 @@ class _BluetoothSource(ByteSource):
         """Send the commands that wait, then disconnect."""
         if not self.profile.cancelled():
             self._loop.call_soon_threadsafe(self._commands.put_nowait, None)
-            wait([self._holding], _CLOSE_SECONDS)
-        self._holding.cancel()
+            wait([self._task], _CLOSE_SECONDS)
+        self._task.cancel()
 
-    async def _hold(self) -> None:
+    async def _stay_connected(self) -> None:
         lost = f"{self.name} was disconnected"
         try:
             client = _import_bleak().BleakClient(
@@ -259,16 +260,17 @@ class BluetoothLocator(Locator):
         device = _choose(devices, self._wanted)
         self.note(f"found {device}")
         self._address = device.address
-        return self.keep_protocol((yield from self._attach(device)))
+        return self.keep_protocol((yield from self._connect_to(device)))
 
     def reconnect(self) -> Search[Connection]:
         # By address alone: a device of the same name may be on another person.
         for device in (yield from self._run(_scan(_SCAN_SECONDS, self._address))):
             if device.address == self._address:
-                return (yield from self._attach(device))
+                return (yield from self._connect_to(device))
         raise NotDetected(f"{self._address} is not in range")
 
     def disconnect(self, source: ByteSource, decoder: Decoder) -> None:
+        """A wearable's protocol is not among the detected ones, but it must be stopped as well."""
         source.write(decoder.stop_command)
         source.close()
 
@@ -282,7 +284,7 @@ class BluetoothLocator(Locator):
     def _run(self, coroutine: Coroutine[Any, Any, Result]) -> Search[Result]:
         return result_of(asyncio.run_coroutine_threadsafe(coroutine, self._loop))
 
-    def _attach(self, device: _Device) -> Search[Connection]:
+    def _connect_to(self, device: _Device) -> Search[Connection]:
         source = _BluetoothSource(device, self._loop)
         return closing_unless_found(source, self._start(source))
 
@@ -292,6 +294,7 @@ class BluetoothLocator(Locator):
             return (yield from self.detect(source))
         if self.request.protocol not in (None, profile.protocol):
             raise InputError(f"{source.name} has a protocol of its own: leave --protocol out")
+        # One decoder finds out whether samples come. The connection gets the other, which has seen nothing.
         trial, decoder = (
             profile.decoder(channel=self.request.channel, sampling_rate=self.request.sampling_rate)
             for _ in range(2)
@@ -313,11 +316,12 @@ class BluetoothLocator(Locator):
 
 async def _finish_other_tasks() -> None:
     """Give cancelled work the time to stop its scan or to disconnect, then end bleak's own tasks."""
-    for cancels in (False, True):
-        if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
-            for task in tasks if cancels else ():
-                task.cancel()
-            await asyncio.wait(tasks, timeout=_CLOSE_SECONDS if cancels else 0.2)
+    if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+        await asyncio.wait(tasks, timeout=_UNWIND_SECONDS)
+    if tasks := asyncio.all_tasks() - {asyncio.current_task()}:
+        for task in tasks:
+            task.cancel()
+        await asyncio.wait(tasks, timeout=_CLOSE_SECONDS)
 
 
 def check_bluetooth() -> str:

@@ -12,13 +12,14 @@ from ecg_edge_bridge.sources.base import ByteSource, Connection, NotDetected, Re
 
 _BAUDS = (115200, 57600, 9600, 230400, 38400, 19200, 250000, 460800, 500000, 921600, 1000000)
 _BOOT_SECONDS = 2.5  # opening a port resets an Arduino, and its boot loader is silent for up to 2 s
-_QUIET_SECONDS = 0.3
-_GARBAGE_SECONDS = 0.7
+_QUIET_SECONDS = 0.3  # a device that is streaming is never silent for this long
+_GARBAGE_SECONDS = 0.7  # of bytes that fit no protocol, after which the speed is taken to be wrong
 _TEXT_SECONDS = 7.0  # a banner shows the right speed, and some sketches then pause for seconds
-_START_SECONDS = 2.5
-_PATIENCE_SECONDS = 10.0
-_STRAY_BYTES = 8
-_MAX_HEARD_BYTES = 1 << 22
+_START_SECONDS = 2.5  # from the end of a handshake to the first frames
+_GIVE_UP_SECONDS = 10.0
+_STRAY_BYTES = 8  # opening a port or changing its speed can make this many from nothing
+_GATHER_SECONDS = 0.03  # between small reads, as each one is tried on every decoder
+_MAX_RECEIVED_BYTES = 1 << 22
 _TEXT_REMEDY = "make the sketch print one number a line, at least 50 times a second"
 
 
@@ -46,10 +47,12 @@ class Detector:
         ]
         self._received = b""
         self._found: str | None = None
-        self._text = b""
+        """The protocol, once one has been recognised."""
+        self._latest_text = b""
         self._first_arrival = math.inf
 
     def run(self) -> Search[Connection]:
+        """Return the connection once a protocol is recognised, or raise an error that says what came."""
         began = time.monotonic()
         # A device that the user named and that waits for a command need not be given time to boot:
         # its handshake is repeated.
@@ -60,13 +63,13 @@ class Detector:
             if (
                 len(self._received) > _STRAY_BYTES
                 and not is_text(self._received)
-                and (yield from self._still_sending())
+                and (yield from self._garbage_goes_on())
             ):
-                yield from self._sweep()
+                yield from self._try_every_baud()
                 break
-            if detected := (yield from self._shake_hands()):
+            if detected := (yield from self._try_handshakes()):
                 return detected
-            if not self._found and time.monotonic() - began > _PATIENCE_SECONDS:
+            if not self._found and time.monotonic() - began > _GIVE_UP_SECONDS:
                 raise self._nothing_found(time.monotonic() - began)
             yield from self._listen(_QUIET_SECONDS)
         return (yield from self._accept(None))
@@ -90,15 +93,16 @@ class Detector:
         return self._decoders[name](channel=self._request.channel, sampling_rate=self._request.sampling_rate)
 
     def _poll(self) -> Search[int]:
+        """Read once and try to recognise the stream. Return the number of new bytes."""
         yield
         data = self._source.read()
         if data:
-            self._received = (self._received + data)[-_MAX_HEARD_BYTES:]
-            self._text = self._received[-256:] if is_text(self._received) else self._text
+            self._received = (self._received + data)[-_MAX_RECEIVED_BYTES:]
+            self._latest_text = self._received[-256:] if is_text(self._received) else self._latest_text
             self._first_arrival = min(self._first_arrival, time.monotonic())
             self._recognise()
             if not self._found and len(data) < WINDOW_BYTES // 4:
-                time.sleep(0.03)
+                time.sleep(_GATHER_SECONDS)
         # A protocol that the user named is tried alone at first; the others then serve the diagnosis.
         if time.monotonic() - self._first_arrival > _QUIET_SECONDS:
             self._try_every_protocol()
@@ -140,21 +144,22 @@ class Detector:
             if not is_text(self._received):
                 break
 
-    def _still_sending(self) -> Search[bool]:
+    def _garbage_goes_on(self) -> Search[bool]:
         size = len(self._received)
         yield from self._wait(_QUIET_SECONDS)
         return len(self._received) > size and not is_text(self._received)
 
-    def _switch(self, baud: int | None, *, keeping: bool = False) -> bool:
+    def _switch_baud(self, baud: int | None, *, keeps_replay: bool = False) -> bool:
+        """Change speed and forget what came at the old one. Return whether the port allows that speed."""
         changes = baud != self._source.baud
         if baud and not self._source.set_baud(baud):
             return False
-        # What came at another speed is noise, unless the port is a pseudo-terminal, which ignores it.
-        if changes and not (keeping and self._source.may_be_replay):
+        # A pseudo-terminal ignores its speed, so what it sent may be the start of a recording.
+        if changes and not (keeps_replay and self._source.may_be_replay):
             self._received = b""
         return True
 
-    def _sweep(self) -> Search[None]:
+    def _try_every_baud(self) -> Search[None]:
         """Bytes come but make no sense: try every speed."""
         if not self._source.baud:  # it has no speed to change, but a board's boot messages can be garbage
             yield from self._wait(_BOOT_SECONDS)
@@ -168,7 +173,7 @@ class Detector:
         for baud in bauds_to_try(self._request):
             if self._found:
                 return
-            if baud not in tried and self._switch(baud):
+            if baud not in tried and self._switch_baud(baud):
                 tried.append(baud)
                 yield from self._listen(_QUIET_SECONDS)
         if not self._found:
@@ -177,22 +182,26 @@ class Detector:
                 "baud: the baud rate is probably wrong; give the sketch's Serial.begin speed with --baud"
             )
 
-    def _shake_hands(self) -> Search[Connection | None]:
-        home = self._source.baud
+    def _try_handshakes(self) -> Search[Connection | None]:
+        """Try each allowed handshake at each of its speeds, until one starts a stream."""
+        first_baud = self._source.baud
         for name in self._handshakes:
             given = [self._request.baud] if self._request.baud else None
-            for baud in (given or self._decoders[name].bauds) if home else [None]:
+            for baud in (given or self._decoders[name].bauds) if first_baud else [None]:
                 if self._found:
                     return None
-                if self._switch(baud, keeping=True) and (decoder := (yield from self._start(name))):
+                if self._switch_baud(baud, keeps_replay=True) and (
+                    decoder := (yield from self._try_handshake(name))
+                ):
                     return (yield from self._accept(decoder if self._found == name else None))
-                if len(self._received) > _STRAY_BYTES and (yield from self._still_sending()):
+                if len(self._received) > _STRAY_BYTES and (yield from self._garbage_goes_on()):
                     return None
         if not self._found:
-            self._switch(home, keeping=True)
+            self._switch_baud(first_baud, keeps_replay=True)
         return None
 
-    def _start(self, name: str) -> Search[Decoder | None]:
+    def _try_handshake(self, name: str) -> Search[Decoder | None]:
+        """Send one protocol's start commands. If a stream follows, return a decoder for it."""
         named = self._request.protocol == name
         try:
             decoder = self._new_decoder(name)
@@ -219,13 +228,14 @@ class Detector:
         return decoder if self._found else None
 
     def _accept(self, decoder: Decoder | None) -> Search[Connection]:
+        """Make the connection, unless what was found contradicts the baud rate or protocol that was given."""
         name, request, port = self._found or "", self._request, self._source
         if port.baud and request.baud not in (None, port.baud) and not port.may_be_replay:
             raise self._wrong_baud(name)
         if port.baud and request.baud not in (None, port.baud):
             # A pseudo-terminal usually ignores its speed, so the garbage may simply have ended.
             found, self._found = port.baud, None
-            self._switch(request.baud or 0)
+            self._switch_baud(request.baud or 0)
             yield from self._listen(_QUIET_SECONDS)
             if not self._found:
                 port.set_baud(found)
@@ -249,7 +259,11 @@ class Detector:
 
     def _last_line(self) -> str | None:
         """The latest whole line of text, quoted so that it cannot steer a terminal."""
-        lines = [line for line in self._text.splitlines()[:-1] or self._text.splitlines() if line.strip()]
+        lines = [
+            line
+            for line in self._latest_text.splitlines()[:-1] or self._latest_text.splitlines()
+            if line.strip()
+        ]
         return ascii(lines[-1][:60])[1:] if lines else None
 
     def _text_without_samples(self) -> NotDetected | None:

@@ -12,7 +12,7 @@ from ecg_edge_bridge.sources.detection import Detector
 
 
 class Locator:
-    """Each kind of source has a subclass. It alone decides what may be written to a device."""
+    """Finds and opens a device, and decides what may be written to it. Each kind of source has one."""
 
     can_return = True
     """False if the end of the source is the end of the run."""

@@ -58,14 +58,10 @@ class UsbPort:
         return _KNOWN_BOARDS.get((self.vendor, self.product)) or _KNOWN_BOARDS.get((self.vendor, None))
 
     def is_same_device(self, other: "UsbPort") -> bool:
-        """A device with no serial number is known by its socket, lest a twin on another person be taken."""
-        if (self.vendor, self.product, self.serial_number) != (
-            other.vendor,
-            other.product,
-            other.serial_number,
-        ):
-            return False
-        return bool(self.serial_number) or self.socket == other.socket
+        """With no serial number only the socket tells a board from an identical one on another person."""
+        is_same_model = (self.vendor, self.product) == (other.vendor, other.product)
+        is_alike = is_same_model and self.serial_number == other.serial_number
+        return is_alike and (bool(self.serial_number) or self.socket == other.socket)
 
 
 def usb_ports() -> list[UsbPort]:
@@ -217,7 +213,8 @@ class SerialLocator(Locator):
     def _open(self, name: str) -> SerialPort:
         port = SerialPort(name, bauds_to_try(self.request, self._baud)[0])
         self._link_identity = _link_identity(name)
-        # Once a pseudo-terminal is closed, its number goes to the next program that asks for one.
+        # Once a pseudo-terminal is closed, its number goes to the next program that asks for one. So it is
+        # kept open through a silence, and opened again only through a link that has been made anew.
         self.reopens_when_silent = not is_pseudo_terminal(name)
         self.can_return = self.reopens_when_silent or bool(self._device or self._link_identity)
         return port

@@ -20,7 +20,7 @@ Piece = tuple[Floats, Flags]
 """Millivolts, NaN where lost, and where the leads are off."""
 
 _TICK_SECONDS = 0.02
-_MAX_BURST = 4096
+_MAX_BURST = 4096  # samples that are encoded at a time
 _OPENING_SECONDS = 0.25  # serial libraries discard their input just after they open a port
 
 
@@ -54,7 +54,7 @@ class PseudoTerminal:
     def has_reader(self) -> bool:
         return not any(events & select.POLLHUP for _, events in self._poller.poll(0))
 
-    def is_understood(self) -> bool:
+    def speeds_match(self) -> bool:
         import termios
 
         return self._baud is None or termios.tcgetattr(self._master)[5] == getattr(termios, f"B{self._baud}")
@@ -121,7 +121,7 @@ class SocketServer:
                 self._reader.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return self._reader is not None
 
-    def is_understood(self) -> bool:
+    def speeds_match(self) -> bool:
         return True
 
     def receive(self) -> bytes:
@@ -214,13 +214,13 @@ class Simulator:
         while not self.stopping:
             with suppress(OSError):
                 commands = line.receive()
-                self._outgoing += self._encoder.answer(commands) if line.is_understood() else b""
+                self._outgoing += self._encoder.answer(commands) if line.speeds_match() else b""
             if not line.has_reader():
                 self._await_reader()
                 until = 0.0
                 continue
             self._send()
-            if not line.is_understood() or not self._encoder.streaming:
+            if not line.speeds_match() or not self._encoder.streaming:
                 time.sleep(_TICK_SECONDS)
                 self._due, until = time.monotonic(), 0.0
                 continue
@@ -231,8 +231,9 @@ class Simulator:
             select.select([line], writable, [], _TICK_SECONDS if writable else min(wait, 0.1))
 
     def _send(self) -> None:
+        """Send what fits. A reader at the wrong speed gets random bytes in its place."""
         with suppress(OSError):
-            if not self._line.is_understood():
+            if not self._line.speeds_match():
                 self._line.send(self._noise.bytes(32 * self._encoder.streaming))
             elif self._outgoing:
                 del self._outgoing[: self._line.send(self._outgoing)]
@@ -255,23 +256,25 @@ def resampled(pieces: Iterable[Piece], source_rate: float, rate: float) -> Itera
     step = source_rate / rate
     reach = int(np.ceil(4 * max(1.0, step)))
     offsets = np.arange(-reach + 1, reach + 1)
-    samples, flags, first, made = np.empty(0), np.empty(0, bool), 0, 0
-    for piece, is_last in _marking_last(pieces):
+    # `samples` is the input from number `first` on, and `produced` counts the output.
+    samples, flags, first, produced = np.empty(0), np.empty(0, bool), 0, 0
+    for piece, is_last in _with_final_flag(pieces):
         samples, flags = np.append(samples, piece[0]), np.append(flags, piece[1])
         end = int(np.ceil((first + len(samples) - (0 if is_last else reach + 1)) / step))
-        for start in range(made, end, _MAX_BURST):
+        for start in range(produced, end, _MAX_BURST):
             places = np.arange(start, min(end, start + _MAX_BURST)) * step - first
             taps = np.floor(places).astype(int)[:, None] + offsets
             distances = taps - places[:, None]
             weights = np.sinc(distances / max(1.0, step)) * np.sinc(distances / reach)  # Lanczos
             values = (samples.take(taps, mode="clip") * weights).sum(axis=1) / weights.sum(axis=1)
             yield values, flags.take(np.round(places).astype(int), mode="clip")
-        made = max(made, end)
-        spent = max(0, int(made * step) - reach - first)
-        samples, flags, first = samples[spent:], flags[spent:], first + spent
+        produced = max(produced, end)
+        unneeded = max(0, int(produced * step) - reach - first)
+        samples, flags, first = samples[unneeded:], flags[unneeded:], first + unneeded
 
 
-def _marking_last(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, bool]]:
+def _with_final_flag(pieces: Iterable[Piece]) -> Iterator[tuple[Piece, bool]]:
+    """Each piece with False, and then an empty one with True."""
     for piece in pieces:
         yield piece, False
     yield (np.empty(0), np.empty(0, bool)), True

@@ -10,7 +10,7 @@ from ecg_edge_bridge.protocols import Block, Decoder
 from ecg_edge_bridge.timing.gaps import REPLAY_RATIO, lead_off_block
 from ecg_edge_bridge.timing.pace import Pace, Retimer
 
-_BACKLOG_SECONDS = 0.3
+_BACKLOG_SECONDS = 0.3  # the first arrivals hold what buffers had gathered, and are not timed
 _COMMON_RATES = (50, 100, 125, 128, 200, 250, 256, 300, 360, 400, 500, 512, 1000, 2000)
 _COMMON_TOLERANCE = 0.006  # a ceramic resonator is good to about 0.5%
 _NOMINAL_TOLERANCE = 0.015  # under the 2.4% between 250 and 256
@@ -18,21 +18,23 @@ _NOMINAL_TOLERANCE = 0.015  # under the 2.4% between 250 and 256
 _BITS_PER_BYTE = 10  # with the start and stop bits
 _SLOW_BAUDS = (4800, 9600, 14400, 19200, 38400, 57600, 115200)
 _BAUD_TOLERANCE = 0.03  # an AVR's divider misses 115200 baud by 2.1%
-_STEADIER = 0.8
+_STEADIER = 0.8  # one measure of unsteadiness must be under this share of the other to decide
 _USUAL_LINE_BYTES = 5  # three digits, CR and LF
 
+# For RateSurvey:
 _MEASURING_SECONDS = 4.0
-_ENOUGH_SECONDS = 1.5
-_LONGEST_SURVEY_SECONDS = 20.0
+_ENOUGH_SECONDS = 1.5  # of measurement, if a pause or a lead-off cuts it short
+_LONGEST_SURVEY_SECONDS = 20.0  # for a stream that pauses too often to be measured between pauses
 _PAUSE_SECONDS = 1.0
-_SILENCE_SECONDS = 6.0
-_MAX_SAMPLES = 1 << 18
+_SILENCE_SECONDS = 6.0  # after which the survey makes do with what it has
+_MAX_SAMPLES = 1 << 18  # bounds the memory that a fast replay takes
 _RATE_WITHOUT_LEADS = 250.0
 
+# For RateWatch:
 _SHORTEST_WINDOW_SECONDS, _LONGEST_WINDOW_SECONDS = 6.0, 40.0
 _WINDOW_PER_JITTER = 200  # so that the jitter of arrivals moves the result by about 0.5%
-_WINDOW_PAUSE_SECONDS = 4.0
-_WRONG_BY = 0.02
+_WINDOW_PAUSE_SECONDS = 4.0  # a longer pause spoils a window
+_PACE_TOLERANCE = 0.02
 
 
 class RateMeter:
@@ -60,8 +62,8 @@ class RateMeter:
         # the first third and the promptest in the last.
         third, rate = len(times) // 3, (counts[-1] - counts[0]) / (times[-1] - times[0])
         for _ in range(4):
-            lead = counts - rate * times
-            first, last = int(lead[:third].argmax()), len(times) - third + int(lead[-third:].argmax())
+            ahead = counts - rate * times
+            first, last = int(ahead[:third].argmax()), len(times) - third + int(ahead[-third:].argmax())
             rate = (counts[last] - counts[first]) / (times[last] - times[first])
         return float(rate)
 
@@ -153,8 +155,11 @@ def choose_rate(measured: float | None, decoder: Decoder, *, may_be_replay: bool
 
 
 @dataclass
-class _Interval:
-    """A time whose number of samples is known only once the rate is; `received` of them did arrive."""
+class _Interruption:
+    """A pause or a lead-off, whose length in samples is known only once the rate is.
+
+    `received` samples came at its end, and belong to that time.
+    """
 
     seconds: float
     lead_off: bool
@@ -167,8 +172,8 @@ class RateSurvey:
     def __init__(self, decoder: Decoder, blocks: list[Block], now: float) -> None:
         self._decoder, self._arrived = decoder, now
         self._meter = PaceMeter()  # since the last pause
-        self._long_meter = PaceMeter()  # through pauses, for a stream that comes only in bursts
-        self._parts: list[Block | _Interval] = list(blocks)
+        self._overall_meter = PaceMeter()  # through pauses, for a stream that comes only in bursts
+        self._parts: list[Block | _Interruption] = list(blocks)
         self._count = 0
         self._interrupted = False
         self.waits_for_leads = False
@@ -180,9 +185,9 @@ class RateSurvey:
         # Text's `!` lines are shorter than its numbers, so they come faster where the wire sets the pace.
         self.waits_for_leads = not self._decoder.sampling_rate and any(b.lead_off.any() for b in blocks)
         if self.waits_for_leads:
-            self._long_meter = PaceMeter()
+            self._overall_meter = PaceMeter()
         else:
-            self._long_meter.add(now, blocks)
+            self._overall_meter.add(now, blocks)
         if self.waits_for_leads or elapsed > _PAUSE_SECONDS:
             self._interrupted = self._meter.samples.seconds >= _ENOUGH_SECONDS
             self._meter = self._meter if self._interrupted else PaceMeter()
@@ -190,13 +195,13 @@ class RateSurvey:
             self._meter.add(now, blocks)
         if self.waits_for_leads and all(block.lead_off.all() for block in blocks):
             last = self._parts[-1] if self._parts else None
-            if isinstance(last, _Interval) and last.lead_off:
+            if isinstance(last, _Interruption) and last.lead_off:
                 last.seconds += elapsed
             else:
-                self._parts.append(_Interval(elapsed, lead_off=True))
+                self._parts.append(_Interruption(elapsed, lead_off=True))
             return
         if elapsed > _PAUSE_SECONDS:
-            self._parts.append(_Interval(elapsed, lead_off=False, received=size))
+            self._parts.append(_Interruption(elapsed, lead_off=False, received=size))
         self._parts += blocks
         self._count += size
 
@@ -216,7 +221,7 @@ class RateSurvey:
             return Pace(self._decoder.sampling_rate or 0), "announced by the board"
         if self.waits_for_leads and not self._interrupted:
             return Pace(_RATE_WITHOUT_LEADS), "arbitrary, as the leads were not on long enough to time"
-        meter = self._long_meter if self._comes_in_bursts() else self._meter
+        meter = self._overall_meter if self._comes_in_bursts() else self._meter
         return meter.choose(self._decoder, baud, may_be_replay=may_be_replay)
 
     def blocks(self, retimer: Retimer) -> list[Block]:
@@ -238,7 +243,7 @@ class RateSurvey:
         return blocks
 
     def _comes_in_bursts(self) -> bool:
-        return self._long_meter.samples.seconds >= _LONGEST_SURVEY_SECONDS
+        return self._overall_meter.samples.seconds >= _LONGEST_SURVEY_SECONDS
 
     def _is_announced(self) -> bool:
         return self._decoder.rate_basis == "announced" and self._decoder.sampling_rate is not None
@@ -253,7 +258,7 @@ class RateWatch:
     def __init__(self, pace: Pace, baud: int | None, *, may_be_replay: bool) -> None:
         self.pace, self._baud, self._may_be_replay = pace, baud, may_be_replay
         self._meter, self._arrived = PaceMeter(), -np.inf
-        self._due = _SHORTEST_WINDOW_SECONDS
+        self._window_seconds = _SHORTEST_WINDOW_SECONDS
         self._suspected: Pace | None = None
 
     def add(self, blocks: list[Block], now: float, decoder: Decoder) -> bool:
@@ -263,10 +268,10 @@ class RateWatch:
             self.restart()
             return False
         self._meter.add(now, blocks)
-        if (seconds := self._meter.samples.seconds) < self._due:
+        if (seconds := self._meter.samples.seconds) < self._window_seconds:
             return False
-        self._due = min(_LONGEST_WINDOW_SECONDS, _WINDOW_PER_JITTER * self._meter.samples.jitter())
-        if seconds < self._due:
+        self._window_seconds = min(_LONGEST_WINDOW_SECONDS, _WINDOW_PER_JITTER * self._meter.samples.jitter())
+        if seconds < self._window_seconds:
             return False
         meter, suspected = self._meter, self._suspected
         self.restart()
@@ -284,7 +289,7 @@ class RateWatch:
 
     def restart(self) -> None:
         """Forget the measurement so far, as the stream has been interrupted."""
-        self._meter, self._due, self._suspected = PaceMeter(), _SHORTEST_WINDOW_SECONDS, None
+        self._meter, self._window_seconds, self._suspected = PaceMeter(), _SHORTEST_WINDOW_SECONDS, None
 
 
 def _agree(found: Pace, earlier: Pace) -> bool:
@@ -292,4 +297,4 @@ def _agree(found: Pace, earlier: Pace) -> bool:
         ratio = found.bytes_per_second / earlier.bytes_per_second if earlier.bytes_per_second else 0.0
     else:  # lines of one length cannot show whether the wire or a timer paces them
         ratio = found.sampling_rate / earlier.sampling_rate
-    return abs(ratio - 1) <= _WRONG_BY
+    return abs(ratio - 1) <= _PACE_TOLERANCE

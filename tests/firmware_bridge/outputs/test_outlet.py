@@ -55,6 +55,21 @@ def test_a_dead_output_does_not_hold_up_the_end(monkeypatch):
     output.gate.set()
 
 
+def test_an_output_that_fails_while_it_is_idle_is_reported_once():
+    class Failing(Output):
+        name, tick_seconds, attempts = "failing", 0.001, 0
+
+        def write(self, items):
+            self.attempts += 1
+            raise OSError(errno.EIO, "Input/output error")
+
+    notes = []
+    outlet = Outlet(output := Failing(), notes.append)
+    wait_until(lambda: output.attempts > 3)
+    outlet.join()
+    assert notes == ["warning: failing failed: Input/output error; monitoring goes on"]
+
+
 def test_a_full_disk_is_reported_once_and_leaves_no_torn_line(tmp_path, monkeypatch):
     def write_half(descriptor, data):
         os.write(descriptor, data[:9])

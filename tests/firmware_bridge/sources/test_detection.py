@@ -29,7 +29,7 @@ RATES = {
 @pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setattr(detection, "_BOOT_SECONDS", 0.3)
-    monkeypatch.setattr(detection, "_PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(detection, "_GIVE_UP_SECONDS", 1)
 
 
 def test_every_device_is_found_and_started_with_nothing_but_its_port_named():

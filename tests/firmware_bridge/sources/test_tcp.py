@@ -119,7 +119,7 @@ def test_a_flood_after_the_signal_neither_hangs_the_run_nor_takes_memory(monkeyp
 
 def test_a_silent_server_is_given_up(monkeypatch):
     monkeypatch.setattr(detection, "_BOOT_SECONDS", 0.1)
-    monkeypatch.setattr(detection, "_PATIENCE_SECONDS", 0.3)
+    monkeypatch.setattr(detection, "_GIVE_UP_SECONDS", 0.3)
     with serving(lambda connection: None) as address, pytest.raises(EcgEdgeError, match="no data came"):
         Collector(address, protocol="text").result()
 

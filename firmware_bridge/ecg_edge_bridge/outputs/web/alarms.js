@@ -1,3 +1,4 @@
+// Which alarms the viewer sees and hears. The server only says which have happened.
 
 const SILENCE_SECONDS = 120;
 const PULSE_SECONDS = 0.16;
@@ -15,7 +16,7 @@ const urgency = (alarm) => Object.keys(TONES).indexOf(alarm.priority);
 class Alarms {
   constructor() {
     this.shown = new Map(); // the latest alarm of each label, until it is over and acknowledged
-    this.acknowledged = remembered(); // for each label, the id of the last alarm that was acknowledged
+    this.acknowledged = storedAcknowledgements(); // for each label, the id of its last acknowledged alarm
     this.silenced = new Map(); // for each label, when its silence ends, in milliseconds of the wall clock
     this.audio = null;
     this.lastBurst = { at: -Infinity, urgency: Infinity };
@@ -29,19 +30,19 @@ class Alarms {
     for (const event of events) {
       const id = `${run} ${event.time}`;
       const known = this.shown.get(event.label);
-      const heard = known?.id === id && known.heard;
-      if (this.acknowledged[event.label] !== id) this.shown.set(event.label, { ...event, run, id, heard });
+      const hasSounded = known?.id === id && known.hasSounded;
+      if (this.acknowledged[event.label] !== id) this.shown.set(event.label, { ...event, run, id, hasSounded });
     }
   }
 
   /** Say whether an alarm that the page itself raises holds now. */
-  setOwn(label, holds) {
+  setPageAlarm(label, holds) {
     const known = this.shown.get(label);
     if (holds && !known?.ongoing) this.shown.set(label, { label, priority: "medium", ongoing: true });
     else if (!holds && known) known.ongoing = false;
   }
 
-  /** Something that has happened, and stays on show until it is acknowledged. */
+  /** Raise an alarm that is already over. It sounds once, and stays on show until it is acknowledged. */
   announce(label) {
     this.shown.set(label, { label, priority: "medium", ongoing: false });
   }
@@ -66,7 +67,7 @@ class Alarms {
 
   /** Those that call for a tone: an alarm sounds while it lasts, and a high one until it is acknowledged. */
   sounding() {
-    return this.list().filter((alarm) => alarm.ongoing || alarm.priority === "high" || !alarm.heard);
+    return this.list().filter((alarm) => alarm.ongoing || alarm.priority === "high" || !alarm.hasSounded);
   }
 
   /** Only the kinds that are on show now fall silent, so that a new danger is still heard. */
@@ -99,7 +100,7 @@ class Alarms {
     const tone = TONES[first.priority];
     if (seconds - this.lastBurst.at < tone.every && urgency(first) >= this.lastBurst.urgency) return;
     this.lastBurst = { at: seconds, urgency: urgency(first) };
-    for (const alarm of audible) alarm.heard = true;
+    for (const alarm of audible) alarm.hasSounded = true;
     this.play(tone);
   }
 
@@ -120,7 +121,7 @@ class Alarms {
   }
 }
 
-function remembered() {
+function storedAcknowledgements() {
   try {
     return JSON.parse(sessionStorage.getItem(ACKNOWLEDGED_KEY)) ?? {};
   } catch {

@@ -37,12 +37,14 @@ _BEATS = 100
 _LOG_ENTRIES = 20
 _RATE_INTERVALS = 8
 _RATE_LIFETIME = 5.0  # seconds of signal without a beat, after which the rate is no longer shown
-_MEASUREMENT_LIFETIME = 45.0  # seconds of signal; intervals come every 30 s while they can be measured
-_NO_RATE = ("noisy", "lead_off", "gap")
+_INTERVALS_LIFETIME = 45.0  # seconds of signal; intervals come every 30 s while they can be measured
+_NO_RATE_SIGNALS = ("noisy", "lead_off", "gap")
 _NO_RATE_ALARMS = ("asystole", "ventricular_fibrillation", "signal_lost")
 
 
 class Feed:
+    """Any thread may add to it or read it."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._version = 0
@@ -50,11 +52,12 @@ class Feed:
         """Tells a viewer that the monitor has restarted, and that times begin again."""
         self._updated: float | None = None
         self._trace: deque[tuple[int, float, bytes]] = deque()
+        """Version, start in seconds, and float32 samples."""
         self._trace_bytes = 0
         self._trace_end = 0.0
         self._beats: deque[tuple[int, float, str | None]] = deque(maxlen=_BEATS)
         """Version, time and label. A corrected beat gets a new version, and a withdrawn one no label."""
-        self._intervals: deque[float] = deque(maxlen=_RATE_INTERVALS)
+        self._rr_intervals: deque[float] = deque(maxlen=_RATE_INTERVALS)
         self._counts = dict.fromkeys(BEAT_LABELS, 0)
         self._log: deque[SignalEvent | PatternEvent | AlarmEvent] = deque(maxlen=_LOG_ENTRIES)
         self._ongoing: dict[str, PatternEvent] = {}
@@ -63,7 +66,7 @@ class Feed:
         self._rhythms: list[RhythmEvent] = []
         self._rhythm: RhythmEvent | None = None
         self._signal: str | None = None
-        self._measurement: IntervalsEvent | None = None
+        self._wave_intervals: IntervalsEvent | None = None
         self._ended = False
 
     @property
@@ -78,7 +81,7 @@ class Feed:
         with np.errstate(over="ignore"):
             kept = values[-_TRACE_SAMPLES:].astype("<f4")
         with self._lock:
-            self._touch()
+            self._mark_changed()
             self._trace.append(
                 (self._version, float(start + (len(values) - len(kept)) / CORE_RATE), kept.tobytes())
             )
@@ -90,7 +93,7 @@ class Feed:
     def add_events(self, events: Iterable[Event]) -> None:
         with self._lock:
             for event in events:
-                self._touch()
+                self._mark_changed()
                 self._add(event)
 
     def since(self, version: int) -> tuple[int, dict[str, Any]]:
@@ -120,7 +123,7 @@ class Feed:
             "log": [event.to_dict() for event in sorted(log, key=attrgetter("time"))[-_LOG_ENTRIES:]],
         }
 
-    def _touch(self) -> None:
+    def _mark_changed(self) -> None:
         self._version += 1
         self._updated = time.monotonic()
 
@@ -129,21 +132,21 @@ class Feed:
             self._beats.append((self._version, event.time, event.label))
             self._counts[event.label] = self._counts.get(event.label, 0) + 1
             if event.rr:
-                self._intervals.append(event.rr)
+                self._rr_intervals.append(event.rr)
             else:
-                self._intervals.clear()
+                self._rr_intervals.clear()
         elif isinstance(event, SummaryEvent):
             self._ended = True
         elif isinstance(event, IntervalsEvent):
-            self._measurement = event
+            self._wave_intervals = event
         elif isinstance(event, RhythmEvent):
             self._rhythm = event
             change_rhythm(self._rhythms, event)
         elif isinstance(event, SignalEvent):
             self._signal = event.label
             self._log.append(event)
-            if event.label in _NO_RATE:
-                self._intervals.clear()
+            if event.label in _NO_RATE_SIGNALS:
+                self._rr_intervals.clear()
         elif isinstance(event, PatternEvent):
             self._log_episode(event, self._ongoing.pop(event.label, None))
             if event.ongoing:
@@ -184,13 +187,13 @@ class Feed:
 
     def _current_intervals(self) -> dict[str, Any] | None:
         """They are shown only while the heart rate is, and the PR interval goes as soon as AF begins."""
-        event = self._measurement
-        if not event or self._trace_end - event.time > _MEASUREMENT_LIFETIME or not self._heart_rate():
+        event = self._wave_intervals
+        if not event or self._trace_end - event.time > _INTERVALS_LIFETIME or not self._heart_rate():
             return None
         return event.to_dict() | ({"pr": None} if self._rhythm and self._rhythm.label == "AF" else {})
 
     def _heart_rate(self) -> int | None:
-        if len(self._intervals) < 2 or self._signal in _NO_RATE or "pause" in self._ongoing:
+        if len(self._rr_intervals) < 2 or self._signal in _NO_RATE_SIGNALS or "pause" in self._ongoing:
             return None
         if self._rhythm and self._rhythm.label == "VF":
             return None
@@ -198,7 +201,7 @@ class Feed:
             return None
         if self._trace_end - self._beats[-1][1] > _RATE_LIFETIME:
             return None
-        return round(60 * len(self._intervals) / sum(self._intervals))
+        return round(60 * len(self._rr_intervals) / sum(self._rr_intervals))
 
 
 def _changes(rhythms: list[RhythmEvent]) -> list[RhythmEvent]:

@@ -1,10 +1,11 @@
+// Follows the server's updates and fills in the page. It runs as one script after trace.js and alarms.js.
 
-const STALE_SECONDS = 3;
-const SILENT_SECONDS = 5; // the server speaks every second; a link can die without an error
-const LOST_SECONDS = 8; // without word or data from the monitor, after which the page alarms
+const STALE_SECONDS = 3; // without data, after which the page greys out
+const SILENT_SECONDS = 5; // without an update, after which to reconnect: a link can die with no error
+const LOST_SECONDS = 8; // without an update or data from the monitor, after which the page alarms
 const RETRY_SECONDS = 1;
 const FRAME_SECONDS = 1 / 40;
-const CLOCK_DRIFT = 0.001;
+const CLOCK_DRIFT = 0.001; // the most by which the server's clock may run faster or slower than this one
 
 const RHYTHMS = {
   SINUS: ["Sinus rhythm", "good"],
@@ -33,16 +34,16 @@ const plainTitle = document.title;
 let source = null;
 let connected = false;
 let state = null; // the latest update
-let heard = now(); // when it came, or when the current attempt to connect began
-let answered = now(); // when it came, however many attempts have failed since
-let freshAt = null; // when the server last had data, on this clock
+let lastUpdate = now(); // when the latest update came
+let lastContact = now(); // the same, or when the current attempt to connect began if that is later
+let dataTime = null; // when the server last had data, on this clock
 let clockOffset = null; // this clock minus the server's, by the quickest update
 
 function connect() {
   source?.close();
   source = new EventSource(`events${location.search}`);
   connected = false;
-  heard = now();
+  lastContact = now();
   source.onmessage = (message) => receive(JSON.parse(message.data));
   source.onerror = () => {
     source.close(); // left alone, a browser gives up after some kinds of failure
@@ -58,9 +59,9 @@ function receive(update) {
     connected = true;
   }
   // An update that was held up on the way must not pass for a fresh one.
-  clockOffset = Math.min(clockOffset + CLOCK_DRIFT * (now() - heard), now() - update.clock);
-  freshAt = update.age === null ? null : update.clock + clockOffset - update.age;
-  heard = answered = now();
+  clockOffset = Math.min(clockOffset + CLOCK_DRIFT * (now() - lastContact), now() - update.clock);
+  dataTime = update.age === null ? null : update.clock + clockOffset - update.age;
+  lastContact = lastUpdate = now();
   if (update.ended && !(state?.ended && state.run === update.run)) alarms.announce("monitor_stopped");
   state = update;
   alarms.receive(update.run, update.alarms);
@@ -74,12 +75,12 @@ function receive(update) {
 }
 
 /** Why the screen must not be trusted, or "" if it may be. */
-function staleness() {
+function staleReason() {
   if (state?.ended) return "Recording ended";
-  const age = freshAt === null ? null : now() - freshAt;
-  const silence = age >= STALE_SECONDS ? `No data for ${span(age)}` : "";
+  const age = dataTime === null ? null : now() - dataTime;
+  const silence = age >= STALE_SECONDS ? `No data for ${durationText(age)}` : "";
   if (!state) return "Connecting";
-  if (!connected || now() - heard > STALE_SECONDS) return `Connection lost, reconnecting. ${silence}`;
+  if (!connected || now() - lastContact > STALE_SECONDS) return `Connection lost, reconnecting. ${silence}`;
   if (age === null) return "Waiting for data";
   return silence && state.signal === "lead_off" ? `Lead off. ${silence}` : silence;
 }
@@ -87,8 +88,8 @@ function staleness() {
 /** A fault in the signal also stops the data, but the monitor raises the alarm for that. */
 function isMonitorLost() {
   if (state?.ended) return false;
-  const hasStalled = freshAt !== null && now() - freshAt > LOST_SECONDS && !hasSignalFault();
-  return hasStalled || now() - answered > LOST_SECONDS;
+  const hasStalled = dataTime !== null && now() - dataTime > LOST_SECONDS && !hasSignalFault();
+  return hasStalled || now() - lastUpdate > LOST_SECONDS;
 }
 
 function hasSignalFault() {
@@ -96,7 +97,7 @@ function hasSignalFault() {
 }
 
 function renderAlarms() {
-  alarms.setOwn("monitor_lost", isMonitorLost());
+  alarms.setPageAlarm("monitor_lost", isMonitorLost());
   alarms.sound(now());
   show("sound", alarms.hasSound ? "Sound is on" : "Enable sound", alarms.hasSound ? "unknown" : "warn");
   const listed = alarms.list();
@@ -106,7 +107,7 @@ function renderAlarms() {
   if (!first) return;
   byId("alarm").dataset.priority = first.priority;
   byId("alarm").classList.toggle("ongoing", first.ongoing);
-  show("alarm-name", sentence(first.label));
+  show("alarm-name", inWords(first.label));
   show("alarm-more", [alarmTime(first), ...others.map(alarmText)].filter(Boolean).join(" · "));
   const sounding = alarms.sounding();
   const left = Math.min(...sounding.map((alarm) => alarms.silenceLeft(alarm)));
@@ -116,18 +117,19 @@ function renderAlarms() {
 }
 
 function alarmText(alarm) {
-  return `${sentence(alarm.label)} ${alarmTime(alarm)}`.trim();
+  return `${inWords(alarm.label)} ${alarmTime(alarm)}`.trim();
 }
 
+/** An alarm with no `run` is one that the page raised itself. */
 function alarmTime({ label, time, end, ongoing, run }) {
   if (!run) return label === "monitor_lost" && !ongoing ? "for a while" : "";
   if (run !== state.run) return "before the monitor restarted";
-  return ongoing ? `since ${clock(time)}` : `at ${clock(time)}, lasted ${span(end - time)}`;
+  return ongoing ? `since ${clockText(time)}` : `at ${clockText(time)}, lasted ${durationText(end - time)}`;
 }
 
 function render() {
   renderAlarms();
-  const reason = staleness();
+  const reason = staleReason();
   const live = reason ? null : state;
   document.body.classList.toggle("stale", !live);
   byId("banner").hidden = Boolean(live);
@@ -136,24 +138,24 @@ function render() {
   show("intervals", describeIntervals(live?.intervals));
   // The rhythm labels have no word for asystole or ventricular tachycardia, so the alarm names them.
   const danger = live?.alarms.find((alarm) => alarm.ongoing && alarm.priority === "high");
-  if (danger) show("rhythm", sentence(danger.label), "alarm");
+  if (danger) show("rhythm", inWords(danger.label), "alarm");
   else show("rhythm", ...(live ? describeRhythm(live.rhythm, live.detail) : UNKNOWN));
   // A fault in the signal is why data stopped, so it stays on show while the server still reports it.
   const isFault = connected && !state.ended && hasSignalFault();
   show("signal", ...(SIGNALS[(live || isFault) && state.signal] ?? UNKNOWN));
-  show("patterns", live?.patterns.map(sentence).join(" · ") ?? "");
+  show("patterns", live?.patterns.map(inWords).join(" · ") ?? "");
   byId("rhythm-tile").classList.toggle("alarm", Boolean(danger || live?.rhythm === "VF" || live?.patterns.includes("pause")));
 }
 
 function renderHistory() {
-  show("elapsed", clock(sweep.end / RATE));
+  show("elapsed", clockText(sweep.end / RATE));
   const counts = Object.entries(state.counts).map(([label, count]) =>
     element("span", { className: label, title: BEATS[label] }, `${label} ${count}`),
   );
   byId("counts").replaceChildren(...counts);
   const entries = state.log.map((event) => {
     const [text, level] = describe(event);
-    const entry = element("li", {}, element("time", {}, clock(event.time)), text);
+    const entry = element("li", {}, element("time", {}, clockText(event.time)), text);
     entry.dataset.level = level === "good" ? "" : level;
     return entry;
   });
@@ -163,7 +165,7 @@ function renderHistory() {
 /** "Other rhythm" is a warning only while nothing explains it. */
 function describeRhythm(label, detail) {
   const [name, level] = RHYTHMS[label] ?? [label ?? "Analysing", "unknown"];
-  return detail ? [sentence(detail), label === "OTHER" ? "" : level] : [name, level];
+  return detail ? [inWords(detail), label === "OTHER" ? "" : level] : [name, level];
 }
 
 function describeIntervals(intervals) {
@@ -176,12 +178,12 @@ function describe(event) {
   if (event.type === "signal") {
     return [event.label === "lead_off" ? "Lead off" : `Signal ${event.label}`, SIGNALS[event.label]?.[1]];
   }
-  const length = event.ongoing ? "ongoing" : span(event.end - event.time, 1);
+  const length = event.ongoing ? "ongoing" : durationText(event.end - event.time, 1);
   if (event.type === "alarm") {
-    return [`Alarm: ${sentence(event.label)}, ${length}`, event.priority === "high" ? "alarm" : "warn"];
+    return [`Alarm: ${inWords(event.label)}, ${length}`, event.priority === "high" ? "alarm" : "warn"];
   }
-  const isGrave = event.label === "pause" || event.label === "ventricular_run";
-  return [`${sentence(event.label)}, ${length}`, isGrave ? "alarm" : "warn"];
+  const isDangerous = event.label === "pause" || event.label === "ventricular_run";
+  return [`${inWords(event.label)}, ${length}`, isDangerous ? "alarm" : "warn"];
 }
 
 function show(id, text, level = "") {
@@ -195,15 +197,15 @@ function element(tag, properties, ...children) {
   return made;
 }
 
-function sentence(label) {
+function inWords(label) {
   return label[0].toUpperCase() + label.slice(1).replaceAll("_", " ");
 }
 
-function span(seconds, decimals = 0) {
+function durationText(seconds, decimals = 0) {
   return seconds < 120 ? `${seconds.toFixed(decimals)} s` : `${Math.floor(seconds / 60)} min`;
 }
 
-function clock(seconds) {
+function clockText(seconds) {
   const [minutes, rest] = [(seconds / 60) % 60, seconds % 60].map((part) => String(Math.floor(part)).padStart(2, "0"));
   return `${Math.floor(seconds / 3600)}:${minutes}:${rest}`;
 }
@@ -218,7 +220,7 @@ function animate() {
 }
 
 setInterval(() => {
-  if (now() - heard > (source.readyState === EventSource.CLOSED ? RETRY_SECONDS : SILENT_SECONDS)) connect();
+  if (now() - lastContact > (source.readyState === EventSource.CLOSED ? RETRY_SECONDS : SILENT_SECONDS)) connect();
   render();
 }, 250);
 // A phone stops its clock while it sleeps, so old data would look fresh on waking.

@@ -1,10 +1,13 @@
-"""The HTTP side of the live page: the document at `/`, and server-sent events at `/events`."""
+"""The HTTP side of the live page: who may see it, the document at `/`, and its updates at `/events`."""
 
 import base64
 import hashlib
+import hmac
 import html
 import json
 import os
+import re
+import secrets
 import socket
 import sys
 import threading
@@ -14,12 +17,13 @@ from dataclasses import dataclass
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from importlib.resources import files
+from ipaddress import ip_address
 from socketserver import ThreadingTCPServer
 from string import Template
 from typing import Any
 from urllib.parse import parse_qs
 
-from ecg_edge_bridge.outputs.web.access import Access
+from ecg_edge.errors import InputError
 from ecg_edge_bridge.outputs.web.feed import Feed
 
 MAX_CONNECTIONS = 64
@@ -29,7 +33,65 @@ TIMEOUT_SECONDS = 10.0
 _UPDATE_SECONDS = 0.1
 _HEARTBEAT_SECONDS = 1.0
 _SEND_BUFFER_BYTES = 1 << 15  # small, so that a slow viewer skips ahead instead of falling behind
-_FAREWELL_SECONDS = 0.25
+_CLOSE_SECONDS = 0.25
+
+_LOOPBACK = "127.0.0.1"
+_MIN_TOKEN_LENGTH = 8
+_LOCAL_DOMAINS = ("", ".local", ".lan", ".home.arpa", ".internal")  # none can be registered in public DNS
+_HOST = r"\[(?P<ipv6>[0-9A-Fa-f:.]+)\]|(?P<name>[A-Za-z0-9_.-]*)"
+
+
+def parse_address(address: str | int) -> tuple[str, int]:
+    """Split `[HOST:]PORT`. The host defaults to loopback; port 0 asks for any free port."""
+    match = re.fullmatch(rf"(?:(?:{_HOST}):)?(?P<port>[0-9]{{1,5}})", str(address).strip())
+    if not match or int(match["port"]) > 65535:
+        raise InputError(f"{address!r} is not an address for the page: give PORT or HOST:PORT, such as 8080")
+    return match["ipv6"] or match["name"] or _LOOPBACK, int(match["port"])
+
+
+@dataclass(frozen=True)
+class Access:
+    """The rules for one server. `names` are the host names, besides addresses, that it answers to."""
+
+    is_loopback: bool
+    names: frozenset[str]
+    token: str | None
+
+    @classmethod
+    def for_server(cls, host: str, bound_address: str, token: str | None) -> "Access":
+        """Beyond loopback there is always a token: a random one, if none is given."""
+        if token is not None and (len(token) < _MIN_TOKEN_LENGTH or not token.isprintable()):
+            raise InputError(
+                f"the page's token is too weak: give {_MIN_TOKEN_LENGTH} or more printable characters"
+            )
+        names = {"localhost", host.lower().removesuffix(".")}
+        if ip_address(bound_address).is_loopback:
+            return cls(True, frozenset(names), token)
+        machine = socket.gethostname().lower()
+        names |= {machine, *(machine.partition(".")[0] + domain for domain in _LOCAL_DOMAINS)}
+        return cls(False, frozenset(names), token or secrets.token_urlsafe(16))
+
+    def accepts_host(self, header: str) -> bool:
+        """Whether the Host header is one of this server's own, and not another site's that points here.
+
+        Any port passes, as tunnels change it.
+        """
+        match = re.fullmatch(rf"(?:{_HOST})(?::[0-9]{{1,5}})?", header)
+        if not match:
+            return False
+        host = (match["ipv6"] or match["name"]).lower().removesuffix(".")
+        try:
+            return ip_address(host).is_loopback or not self.is_loopback
+        except ValueError:
+            return host in self.names
+
+    def accepts_origin(self, origin: str | None, host: str) -> bool:
+        return origin is None or origin.lower() in (f"http://{host.lower()}", f"https://{host.lower()}")
+
+    def accepts_token(self, offered: str) -> bool:
+        return self.token is None or hmac.compare_digest(
+            offered.encode(errors="replace"), self.token.encode()
+        )
 
 
 @dataclass(frozen=True)
@@ -97,7 +159,7 @@ class PageServer(ThreadingTCPServer):
         self.closing.set()
         self.shutdown()
         self.server_close()
-        deadline = time.monotonic() + _FAREWELL_SECONDS
+        deadline = time.monotonic() + _CLOSE_SECONDS
         while self._connections and time.monotonic() < deadline:
             time.sleep(0.01)
         for connection in self._connections.copy():

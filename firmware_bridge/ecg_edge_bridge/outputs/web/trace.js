@@ -1,3 +1,4 @@
+// Draws the ECG and its beat labels on the canvas.
 "use strict";
 
 const RATE = 360; // samples a second; a tick is one sample
@@ -21,7 +22,7 @@ class Sweep {
   clear() {
     this.samples.fill(NaN);
     this.beats = [];
-    this.end = this.pen = 0;
+    this.end = this.pen = 0; // the ticks up to which samples have come, and have been drawn
     this.range = null;
     this.dirty = true;
   }
@@ -47,15 +48,16 @@ class Sweep {
 
   /** Move the pen on by `elapsed` seconds of wall time, and draw if anything changed. */
   advance(elapsed) {
-    const share = 1 - Math.exp(-elapsed / CATCH_UP_SECONDS);
-    const pen = Math.min(this.end, this.pen + Math.ceil((this.end - this.pen) * share));
+    const easing = 1 - Math.exp(-elapsed / CATCH_UP_SECONDS);
+    const pen = Math.min(this.end, this.pen + Math.ceil((this.end - this.pen) * easing));
     if (pen === this.pen && !this.dirty) return;
     this.pen = pen;
     this.dirty = false;
-    this.draw(share);
+    this.draw(easing);
   }
 
-  draw(share) {
+  /** `easing` is the part of the way, from 0 to 1, that the gain moves towards its target in this frame. */
+  draw(easing) {
     const { clientWidth: width, clientHeight: height } = this.canvas;
     const density = window.devicePixelRatio;
     const [columns, lines] = [Math.round(width * density), Math.round(height * density)];
@@ -77,7 +79,7 @@ class Sweep {
       top: (tick) => ((Math.floor(tick / rowTicks) % rows) * height) / rows,
     };
     this.drawGrid(layout);
-    this.fitRange(layout.first, share);
+    this.fitRange(layout.first, easing);
     if (this.range) this.drawSamples(layout);
     this.drawLabels(layout);
   }
@@ -96,7 +98,7 @@ class Sweep {
   }
 
   /** Fit the visible trace, but let no single spike flatten it. */
-  fitRange(first, share) {
+  fitRange(first, easing) {
     const seconds = [];
     for (let start = first; start < this.pen; start += RATE) {
       let [low, high] = [0, 0];
@@ -113,8 +115,8 @@ class Sweep {
     const high = Math.min(limit, Math.max(...seconds.map((second) => second.high)));
     const range = (this.range ??= { low, high });
     // Shrinking is slow, so that a pause looks flat instead of like magnified noise.
-    range.low += (low - range.low) * (low < range.low ? share : share / 15);
-    range.high += (high - range.high) * (high > range.high ? share : share / 15);
+    range.low += (low - range.low) * (low < range.low ? easing : easing / 15);
+    range.high += (high - range.high) * (high > range.high ? easing : easing / 15);
   }
 
   drawSamples({ first, rowTicks, rowHeight, x, top }) {

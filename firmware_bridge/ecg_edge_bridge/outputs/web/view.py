@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from ecg_edge.errors import InputError
 from ecg_edge.events import Event
 from ecg_edge_bridge.outputs.outlet import Output, Update
-from ecg_edge_bridge.outputs.web.access import Access, parse_address
 from ecg_edge_bridge.outputs.web.feed import Feed
-from ecg_edge_bridge.outputs.web.server import PageServer, build_page
+from ecg_edge_bridge.outputs.web.server import Access, PageServer, build_page, parse_address
 
 _STOP_POLL_SECONDS = 0.1
 

@@ -15,8 +15,8 @@ from ecg_edge import InputError
 from ecg_edge.events import BeatEvent, PatternEvent, RhythmEvent, SignalEvent, SummaryEvent
 from ecg_edge_bridge.outputs.outlet import Status, Update
 from ecg_edge_bridge.outputs.web import WebView, server
-from ecg_edge_bridge.outputs.web.access import Access, parse_address
 from ecg_edge_bridge.outputs.web.feed import Feed
+from ecg_edge_bridge.outputs.web.server import Access, parse_address
 
 
 @contextmanager
