@@ -10,8 +10,6 @@ from ecg_edge.events import PatternEvent
 from ecg_edge.native import binding
 from ecg_edge.pipeline.records import NAMES, as_events
 
-PAUSE_SECONDS = 2.5
-
 _TAKE, _SILENCE, _INTERRUPT, _CLOSE = range(4)
 
 

@@ -1,5 +1,6 @@
 """Reading the databases' records, with their annotators' labels."""
 
+import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ecg_edge.errors import InputError, import_extra
 from ecg_edge.readers import read
+from ecg_edge.readers.recording import errors_naming
 from ecg_edge_train.databases.beat_classes import MAPPINGS
 from ecg_edge_train.databases.catalogue import find_table
 from ecg_edge_train.databases.cinc2017 import CINC_RHYTHMS, read_labels
@@ -100,20 +102,32 @@ def parse_annotations(
     return Annotations(seconds[is_beat], marks[is_beat], np.array(rhythm_times), np.array(rhythms))
 
 
-def read_annotation_file(record: Path, annotator: str = "atr") -> tuple[Times, list[str], list[str]]:
-    """The seconds, symbol and note of every annotation, in order of time."""
+def read_annotation_file(
+    record: Path, annotator: str = "atr", *, sampling_rate: float | None = None
+) -> tuple[Times, list[str], list[str]]:
+    """The seconds, symbol and note of every annotation, in order of time.
+
+    Given the record's `sampling_rate`, it reads a copy of the file. Beside the record, wfdb would parse the
+    header too, which takes fifty times as long as a short file of marks.
+    """
     wfdb = import_extra("wfdb", extra="files", purpose="reading reference annotations")
     path = Path(f"{record}.{annotator}")
     if not path.is_file():
         raise InputError(f"{path} is missing: run `ecg-edge data verify`")
+    with errors_naming(str(path)):
+        content = path.read_bytes()
     damaged = f"{path} is not a complete WFDB annotation file: run `ecg-edge data verify`, or fetch it again"
-    if not path.read_bytes().endswith(b"\0\0"):  # wfdb would read a torn file without complaint
+    if not content.endswith(b"\0\0"):  # wfdb would read a torn file without complaint
         raise InputError(damaged)
-    try:
-        stored = wfdb.rdann(str(record.absolute()), annotator)
-        times = stored.sample / stored.fs
-    except Exception as error:  # wfdb raises bare Exception, IndexError and more
-        raise InputError(damaged) from error
+    with tempfile.TemporaryDirectory() as folder:
+        if sampling_rate:
+            record = Path(folder, "copy")
+            Path(f"{record}.{annotator}").write_bytes(content)
+        try:
+            stored = wfdb.rdann(str(record.absolute()), annotator)
+            times = stored.sample / (stored.fs or sampling_rate)
+        except Exception as error:  # wfdb raises bare Exception, IndexError and more
+            raise InputError(damaged) from error
     order = np.argsort(times, kind="stable").tolist()
     # wfdb gives NaN as the symbol of a code that it does not know.
     return times[order], [str(stored.symbol[i]) for i in order], [stored.aux_note[i] for i in order]

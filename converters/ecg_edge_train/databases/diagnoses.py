@@ -71,15 +71,6 @@ def records_of(folder: Path, database: Database) -> list[Path]:
     raise InputError(f"no {database.name} records in {folder}: run `ecg-edge data download {database.name}`")
 
 
-def read_diagnoses(data: Path, database: str) -> dict[str, frozenset[str]]:
-    """The diagnoses of each record under `data/database`, by record name."""
-    if database not in STRIP_DATABASES:
-        raise InputError(f"{database} has no diagnoses: choose from {', '.join(STRIP_DATABASES)}")
-    return {
-        path.name: diagnoses_of(path, database) for path in records_of(data / database, DATABASES[database])
-    }
-
-
 def diagnoses_of(record: Path, database: str) -> frozenset[str]:
     """The record's diagnoses, out of DIAGNOSES.
 

@@ -1,17 +1,14 @@
 """The boundaries and peaks of P, QRS and T, as the annotators of ludb and of the QT database marked them."""
 
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ecg_edge.errors import InputError, import_extra
 from ecg_edge.readers import Recording, read
-from ecg_edge.readers.recording import errors_naming
 from ecg_edge.readers.wfdb.header import read_header
-from ecg_edge_train.databases.annotated import AAMI_CLASSES, Times
+from ecg_edge_train.databases.annotated import AAMI_CLASSES, Times, read_annotation_file
 
 # A P or T wave belongs to a beat if it lies within these seconds of its R peak.
 _LONGEST_PR, _LONGEST_RT = 0.45, 0.75
@@ -53,22 +50,10 @@ def parse_marks(times: Sequence[float] | Times, symbols: Sequence[str]) -> WaveM
 
 def read_marks(path: Path, sampling_rate: float) -> WaveMarks:
     """The marks in one WFDB annotation file."""
-    wfdb = import_extra("wfdb", extra="files", purpose="reading reference annotations")
-    with errors_naming(str(path)):
-        content = path.read_bytes()
-    damaged = f"{path} is not a complete WFDB annotation file: fetch it again"
-    if not content.endswith(b"\0\0"):  # wfdb would read a torn file without complaint
-        raise InputError(damaged)
-    # Beside its record, wfdb would parse the header again for each lead, which takes fifty times as long.
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "copy.marks").write_bytes(content)
-        try:
-            stored = wfdb.rdann(str(Path(folder, "copy")), "marks")
-        except Exception as error:  # wfdb raises bare Exception, IndexError and more
-            raise InputError(damaged) from error
-    order = np.argsort(stored.sample, kind="stable")
-    times = stored.sample[order] / (stored.fs or sampling_rate)
-    return parse_marks(times, [str(stored.symbol[index]) for index in order])
+    times, symbols, _ = read_annotation_file(
+        path.with_suffix(""), path.suffix[1:], sampling_rate=sampling_rate
+    )
+    return parse_marks(times, symbols)
 
 
 def leads_of(record: Path) -> Iterator[Recording]:

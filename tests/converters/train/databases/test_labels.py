@@ -7,13 +7,14 @@ from hypothesis import strategies as st
 
 from ecg_edge import InputError
 from ecg_edge_train.databases.annotated import parse_annotations
+from ecg_edge_train.databases.catalogue import DATABASES
 from ecg_edge_train.databases.diagnoses import (
     ALARM_KINDS,
     Alarm,
     diagnoses_of,
     read_alarm_table,
     read_alarms,
-    read_diagnoses,
+    records_of,
 )
 
 
@@ -76,6 +77,8 @@ def test_any_bytes_give_alarms_or_a_plain_error(tmp_path, content):
 def test_real_labels_are_read(data_dir):
     assert {alarm.kind for alarm in read_alarms(data_dir).values()} == set(ALARM_KINDS)
     for database in ("chapman", "ptbxl", "ludb"):
-        strips = read_diagnoses(data_dir, database).values()
+        strips = [
+            diagnoses_of(path, database) for path in records_of(data_dir / database, DATABASES[database])
+        ]
         assert 0.03 < sum("af" in strip for strip in strips) / len(strips) < 0.2
         assert sum("sinus" in strip for strip in strips) / len(strips) > 0.5
