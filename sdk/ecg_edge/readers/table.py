@@ -94,6 +94,11 @@ def read_table(table: Table, *, name: str, sampling_rate: float | None, channel:
     if time_column is not None:
         start = first_samples(map(np.column_stack, stamps_and_samples(burst)), _CLOCK_ROWS).reshape(-1, 2)
         clock, burst = _fit_clock_after_burst(start[:, 0], start[:, 1])
+        if np.isnan(start[:, 1]).all() and not (sampling_rate or _stated_rate(table, head)[0]):
+            raise InputError(
+                f"{table.label(columns[0])!r} has no value in its first {len(start):,} rows: "
+                "choose another --channel, or give --rate if the ECG begins later"
+            )
     rate, origin = (sampling_rate, "") if sampling_rate else _rate(table, head, time_column, clock)
     table.notes[1:1] = [origin] if origin else []
     if len(burst):

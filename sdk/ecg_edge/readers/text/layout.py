@@ -38,6 +38,7 @@ _SAMPLE_CHARACTERS = 1 << 17
 _HEADER_SEARCH_LINES = 6
 _MAX_STRAY_ROWS = 3
 _MAX_TAGS = 16
+_LONG_FORMAT_LINES = 400
 _UNFILLED = ("", ABSENT, "nan", "na", "null", "none")
 _LIST_IN_A_CELL = re.compile(
     r"""(?:["']|[^\W\d]["']{0,2} ?[:=] ?|array\()[\[({] *(?:[-+.\de]{1,32}(?:, *| +)){3}"""
@@ -179,8 +180,8 @@ def find_channel_column(
     `lines` are the file's first rows. `later_lines` are a few from the rest, since each channel may come as
     one long block; they are read only if a column is named for channels.
     """
-    first = max(0, len(lines) // 2 - _SAMPLE_LINES // 2)  # A recording often starts flat.
-    rows = _data_rows(layout, lines[first : first + _SAMPLE_LINES])
+    first = max(0, len(lines) - _LONG_FORMAT_LINES) // 2  # A recording often starts flat.
+    rows = _data_rows(layout, lines[first : first + _LONG_FORMAT_LINES]) if len(layout.columns) > 1 else []
     if not rows:
         return None
     names = [column.name for column in layout.columns]
@@ -204,11 +205,16 @@ def _data_rows(layout: TextLayout, lines: Sequence[str]) -> list[list[str]]:
     return [row[:width] for row in rows if len(row) >= width and ABSENT not in row]
 
 
+def is_requested(mark: str, channel: Channel) -> bool:
+    """Whether the rows with this mark are the channel that was asked for. pandas may write 2 as 2.0."""
+    return channel is not None and str(channel).casefold() in (mark.casefold(), mark.removesuffix(".0"))
+
+
 def _choose_mark(column_name: str, marks: Sequence[str], channel: Channel) -> str:
     """The channel that was requested, else the one that is named as an ECG, else the only possible one."""
     found = sorted(set(marks) - {""})
     for mark in found:
-        if channel is not None and mark.casefold() == str(channel).casefold():
+        if is_requested(mark, channel):
             return mark
     possible = [mark for mark in found if not vocabulary.is_not_ecg(mark)]
     best = max(possible, key=vocabulary.ecg_rank, default="")

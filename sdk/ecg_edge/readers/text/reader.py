@@ -21,7 +21,15 @@ from ecg_edge.readers.text.heading import (
     stated_start,
     stated_unit,
 )
-from ecg_edge.readers.text.layout import NUMBER, STAMP, Column, TextLayout, detect_layout, find_channel_column
+from ecg_edge.readers.text.layout import (
+    NUMBER,
+    STAMP,
+    Column,
+    TextLayout,
+    detect_layout,
+    find_channel_column,
+    is_requested,
+)
 from ecg_edge.readers.text.rows import RowParser, whole_lines
 from ecg_edge.readers.vocabulary import ecg_rank, is_known
 
@@ -81,7 +89,7 @@ def read_text(path: Path, *, name: str, sampling_rate: float | None, channel: Ch
         notes.append(f"rows marked {layout.tag[1]!r} are the ECG")
         if isinstance(channel, SecondChannel):
             raise no_second_lead()
-        channel = None if str(channel).casefold() == layout.tag[1].casefold() else channel
+        channel = None if is_requested(layout.tag[1], channel) else channel
     recording = read_table(table, name=name, sampling_rate=sampling_rate, channel=channel)
     if any(
         column.may_be_grouped and table.label(i) == recording.channel

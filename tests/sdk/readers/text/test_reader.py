@@ -462,3 +462,13 @@ def test_a_matrix_in_long_format_is_refused(tmp_path):
     np.save(tmp_path / "long.npy", np.loadtxt(long_format("", "01").splitlines(), delimiter=","))
     with pytest.raises(InputError, match="'column 1' divides its rows among several channels"):
         read(tmp_path / "long.npy")
+
+
+def test_a_channel_number_may_be_written_with_a_decimal_point(read_text):
+    recording = read_text(long_format("time,channel,value\n", ("1.0", "2.0")), channel=2)
+    np.testing.assert_array_equal(recording.samples, OTHER_LEAD)
+
+
+def test_an_empty_ecg_column_is_not_blamed_on_the_times(read_text):
+    with pytest.raises(InputError, match="'ecg' has no value in its first 5,000 rows"):
+        read_text(rows("{s},{n},", "time,other,ecg\n"))
