@@ -13,7 +13,7 @@ from typing import Any
 from ecg_edge import __version__
 from ecg_edge.alarm_settings import AlarmSettings
 from ecg_edge.analyzer import Analyzer
-from ecg_edge.errors import EcgEdgeError
+from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge.events import SummaryEvent
 from ecg_edge.features import check_spec
 from ecg_edge.inference import Model, load_model
@@ -27,7 +27,7 @@ from ecg_edge.summary import MainRhythm
 from ecg_edge.waves.delineation import delineate_blocks
 from ecg_edge.waves.model import WavesModel
 from ecg_edge.writers.event_files import WRITERS, AnalysedRecording
-from ecg_edge.writers.plan import FileJob, open_output
+from ecg_edge.writers.plan import FileJob, is_folder_or_pattern, open_output
 
 
 @dataclass(frozen=True)
@@ -109,6 +109,12 @@ class FileAnalyzer:
         return Analyzer(sampling_rate, alarms=self.alarms, **models)
 
     def _open(self, name: str) -> Recording:
+        if is_folder_or_pattern(name):  # It would have been replaced by its files if it had any.
+            raise InputError(
+                "no file in this folder has a recording's suffix: give a pattern, as in 'FOLDER/*.xyz'"
+                if Path(name).is_dir()
+                else "there is no such file, and no recording matches it as a pattern: check the path"
+            )
         leads = check_spec(self._model("beat").spec).leads
         options: dict[str, Any] = {
             "sampling_rate": self.sampling_rate,

@@ -54,6 +54,14 @@ def analyze(capfd):
     return run
 
 
+def test_a_folder_without_recordings_says_so(analyze):
+    Path("letters").mkdir()
+    Path("letters/notes.pdf").write_text("%PDF")
+    status, _, errors = analyze("letters")
+    assert status == 2
+    assert "no file in this folder has a recording's suffix" in errors
+
+
 def rows(path="t.csv"):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
