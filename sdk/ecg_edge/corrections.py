@@ -118,10 +118,17 @@ class Corrector:
         elif correction.of == "rhythm":
             relabel_rhythm(self._rhythms, correction)
         elif correction.of == "pattern":
-            if withdrawn := [event for event in self._others if withdraws(correction, event)]:
-                self._others.remove(withdrawn[0])
+            if correction.was:
+                self._withdraw_pattern(correction)
             if correction.label and correction.end is not None:
                 self._others.append(PatternEvent(correction.time, correction.end, correction.label))
+
+    def _withdraw_pattern(self, correction: CorrectionEvent) -> None:
+        # The pattern is a recent one, and a whole day's events may be held, so the search starts at the end.
+        for index in reversed(range(len(self._others))):
+            if withdraws(correction, self._others[index]):
+                del self._others[index]
+                return
 
     def _correct_beat(self, correction: CorrectionEvent) -> None:
         beats = self._beats

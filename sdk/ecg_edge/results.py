@@ -55,8 +55,11 @@ class Intervals:
         """
 
         def median(name: str) -> float | None:
-            values = [value for event in events if (value := getattr(event, name)) is not None]
-            return round(float(np.median(values)), 3) if values and 10 * len(values) >= len(events) else None
+            values = sorted(value for event in events if (value := getattr(event, name)) is not None)
+            if not values or 10 * len(values) < len(events):
+                return None
+            # np.median would import numpy.ma, which adds 15 ms to a short run.
+            return round((values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2, 3)
 
         return cls(*(median(each.name) for each in fields(cls)))
 
