@@ -21,9 +21,9 @@ def extract_timed(
         return peaks, {entry.name: counts.astype(np.float32) for entry in spec.inputs}
     times = [np.empty(0)]
     batches = [{entry.name: np.empty((0, *entry.shape), np.float32) for entry in spec.inputs}]
-    for step in Scanner(check_rate(sampling_rate), {spec.task: check_spec(spec)}).push(samples, final=True):
-        if points := step.points.get(spec.task):
-            times.append(step.stretch.seconds(points.tick))
+    for update in Scanner(check_rate(sampling_rate), {spec.task: check_spec(spec)}).push(samples, final=True):
+        if points := update.points.get(spec.task):
+            times.append(update.stretch.seconds(points.tick))
             batches.append(compute_inputs(spec, points))
     return np.concatenate(times), {
         name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]

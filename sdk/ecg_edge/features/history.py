@@ -1,4 +1,4 @@
-"""What NumPy's features are made from: the recent clean signal and beats of a stretch."""
+"""The recent clean signal and beats of a stretch, from which the features in NumPy are computed."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,12 +13,13 @@ Floats = NDArray[np.float32]
 
 TYPICAL_RR = 0.8  # seconds; stands in until an interval has been seen
 LONGEST_RR = 2.2
-"""Seconds that a beat waits for the next: 30 beats a minute, with some slack."""
+"""The most seconds that a beat waits for the next: the interval at 30 a minute, with some slack."""
 MOST_LATER = 16
-"""Later beats that a feature may wait for."""
+"""The most later beats that a feature may wait for."""
 
 _KEPT_ROWS = 160
-_KEPT_TICKS = 4 * CORE_RATE  # beyond what the models need: the detector's longest delay
+# This much signal is kept beyond what the models need, to cover the detector's longest delay.
+_KEPT_TICKS = 4 * CORE_RATE
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,10 @@ class Needs:
     after: int = 0
     later_beats: int = 0
     skips_on_time: bool = False
-    """Lets a beat that came on time go without the next, which keeps slow rhythms prompt."""
+    """Whether a beat that came on time may be labelled without waiting for the next, as in a slow rhythm."""
     whole: bool = False
-    """Waits for whole windows: those of the later beats too, or the first that the stretch can fill."""
+    """Whether windows must be complete. A beat then waits for the windows of its later beats too, and a rhythm
+    model waits until the stretch is as long as its window."""
     leads: int = 1
     engine_features: tuple[str, ...] = ()
     """The names of the features that the C engine must compute."""
@@ -49,7 +51,10 @@ class BeatTable:
     """How many earlier detections of the stretch have been forgotten."""
 
     def extend(self, rows: NDArray[np.int64]) -> None:
-        """Forget the oldest, and add the engine's rows: the tick, the interval, and twice the usual one."""
+        """Forget the oldest rows, and add the engine's new ones.
+
+        Each of those holds the R peak, the interval or 0, and twice the usual interval, all in ticks.
+        """
         old = max(len(self.tick) - _KEPT_ROWS, 0)
         tick, rr, usual = rows.T
         self.first_row += old
@@ -59,7 +64,10 @@ class BeatTable:
 
 
 class History:
-    """`clean` starts at `first_tick`, is zero outside the stretch, and is the input times `scale`."""
+    """The recent signal and detections of one stretch.
+
+    `clean` is the denoised input times `scale`. It starts at `first_tick`, and is zero outside the stretch.
+    """
 
     def __init__(self, scale: float, reach: int) -> None:
         """`reach` is the furthest, in ticks, that any feature reads behind or ahead."""

@@ -1,4 +1,4 @@
-"""The engine up to the models: samples in; clean signal, detections and points to classify out."""
+"""Running the engine as far as the models: samples in; clean signal, detections and decision points out."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -185,6 +185,7 @@ class Scanner:
             yield update
 
     def _points(self, task: str, questions: bytes, features: bytes) -> DecisionPoints:
+        """The decision points of one task, from the engine's rows of int64 and its features in Q16."""
         tick, row, later, count = np.frombuffer(questions, np.int64).reshape(-1, 4).T
         values, by_name = np.frombuffer(features, np.int32).reshape(len(tick), -1), {}
         for name in self._asked[task]:

@@ -17,11 +17,13 @@ STEP_SECONDS = (
 ) / CORE_RATE
 """From the R peak to the middle of each row of the model's input and output."""
 
-_CONTEXT = 25 * CORE_RATE  # covers the furthest neighbour, its own neighbour and the detector's delay
+# A beat waits for this much later signal, which covers its furthest neighbour, the beat after that one, and
+# the detector's delay.
+_CONTEXT = 25 * CORE_RATE
 _BATCH = 256
 
 
-def _steps(blocks: Iterable[ArrayLike], sampling_rate: float) -> Iterator[ScanUpdate]:
+def _updates(blocks: Iterable[ArrayLike], sampling_rate: float) -> Iterator[ScanUpdate]:
     scanner = Scanner(sampling_rate, {}, trace=True)
     for block in blocks:
         yield from scanner.push(block)
@@ -35,12 +37,13 @@ def beat_inputs(
 
     With `averaged`, the average of the beats that are like each one stands in for it, as it does live.
     """
-    clean, peaks, forgotten, done = np.empty(0, np.int32), np.empty(0, np.int64), 0, 0
-    for step in _steps(blocks, sampling_rate):
-        start, ends = step.stretch.start, step.stretch.end_sample is not None
-        clean, peaks = np.concatenate([clean, step.trace]), np.append(peaks, step.detections)
-        length = forgotten + len(clean)
-        known = (peaks[peaks < length] - forgotten).astype(np.int32)
+    # `clean` begins at `first_tick` of the stretch, and the first `done` of `peaks` have been yielded.
+    clean, peaks, first_tick, done = np.empty(0, np.int32), np.empty(0, np.int64), 0, 0
+    for update in _updates(blocks, sampling_rate):
+        start, ends = update.stretch.start, update.stretch.end_sample is not None
+        clean, peaks = np.concatenate([clean, update.trace]), np.append(peaks, update.detections)
+        length = first_tick + len(clean)
+        known = (peaks[peaks < length] - first_tick).astype(np.int32)
         ready = len(known) if ends else int(np.searchsorted(peaks, length - _CONTEXT))
         if ready > done:
             margin = np.zeros(waves_binding.ECG_WAVES_TICKS, np.int32)
@@ -50,11 +53,11 @@ def beat_inputs(
                 rows = np.frombuffer(waves_binding.beat_inputs(padded, known, first, end, averaged), np.int8)
                 yield start + peaks[first:end] / CORE_RATE, rows.reshape(-1, *INPUT_SHAPE)
         if ends:
-            clean, peaks, forgotten, done = clean[:0], peaks[:0], 0, 0
+            clean, peaks, first_tick, done = clean[:0], peaks[:0], 0, 0
         else:
             clean = clean[-2 * _CONTEXT :]
-            forgotten = length - len(clean)
-            dropped = int(np.searchsorted(peaks, forgotten))
+            first_tick = length - len(clean)
+            dropped = int(np.searchsorted(peaks, first_tick))
             peaks, done = peaks[dropped:], ready - dropped
 
 
