@@ -17,6 +17,11 @@ def _format_text(bundle: "Bundle") -> str:
     return f"{bundle.manifest.format} {bundle.manifest.quantization.replace('none', 'float')}"
 
 
+def _classes_text(classes: tuple[str, ...]) -> str:
+    """Commas separate the classes if a name has a space in it, as "P rise" does."""
+    return (", " if any(" " in name for name in classes) else " ").join(classes)
+
+
 def _table(bundles: list[tuple[Path, "Bundle"]]) -> Iterator[str]:
     rows = [("name", "task", "format", "size", "classes")]
     for path, bundle in bundles:
@@ -27,7 +32,7 @@ def _table(bundles: list[tuple[Path, "Bundle"]]) -> Iterator[str]:
                 spec.task,
                 _format_text(bundle),
                 f"{path.stat().st_size / 1000:.0f} KB",
-                " ".join(spec.classes),
+                _classes_text(spec.classes),
             )
         )
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -66,7 +71,7 @@ def _details(path: Path, bundle: "Bundle") -> Iterator[str]:
         "name": spec.name,
         "file": f"{path} ({path.stat().st_size:,} bytes, checksums match)",
         "task": spec.task,
-        "classes": " ".join(spec.classes),
+        "classes": _classes_text(spec.classes),
         "format": f"{_format_text(bundle)}, {len(bundle.model):,} bytes",
         "target": manifest.target,
         "rate": spec.sampling_rate and f"{spec.sampling_rate:g} Hz",

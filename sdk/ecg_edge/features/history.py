@@ -32,8 +32,8 @@ class Needs:
     skips_on_time: bool = False
     """Whether a beat that came on time may be labelled without waiting for the next, as in a slow rhythm."""
     whole: bool = False
-    """Whether windows must be complete. A beat then waits for the windows of its later beats too, and a rhythm
-    model waits until the stretch is as long as its window."""
+    """Whether windows must be complete. A beat then waits for the windows of its later beats too, and a
+    rhythm model waits until the stretch is as long as its window."""
     leads: int = 1
     engine_features: tuple[str, ...] = ()
     """The names of the features that the C engine must compute."""

@@ -43,3 +43,7 @@ def test_a_damaged_bundle_is_one_line_and_status_2(models, tmp_path):
     status, out, err = models(path)
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert "truncated" in err
+
+
+def test_classes_with_spaces_in_their_names_are_told_apart(capsys):
+    assert "before, P rise, P fall" in in_process.run(capsys, "models", "waves")[1].out
