@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecg_edge.explain.case import Case, Inputs
-from ecg_edge.explain.plots import Plot, View, bars, figure, side_by_side
+from ecg_edge.explain.plots import ExplanationView, Plot, bars, figure, side_by_side
 from ecg_edge.features import extract
 from ecg_edge.features.built_in import BUILT_IN, CONTEXT_PARTS
 from ecg_edge.native import WINDOW_SHAPE
@@ -49,17 +49,17 @@ def _beat_parts() -> Parts:
     return parts
 
 
-def _contributions_view(case: Case, reference: Inputs, parts: Parts, what: str) -> View:
+def _contributions_view(case: Case, reference: Inputs, parts: Parts, what: str) -> ExplanationView:
     start, found = _shapley_values(case, reference, parts)
     remark = (
         f"For {what} the model gives {case.label} {start:.0%}. A bar is what one part adds to that, "
         "averaged over every order of putting the parts in (its Shapley value)."
     )
     drawing = figure(f"What drove the label {case.label}", bars(found, signed=True), remark)
-    return View(drawing, {"reference_probability": start, "contributions": found})
+    return ExplanationView(drawing, {"reference_probability": start, "contributions": found})
 
 
-def default_beat_view(case: Case) -> View:
+def default_beat_view(case: Case) -> ExplanationView:
     beat, template = case.inputs["beat_templates"][0, :, :2].T
     contributions = _contributions_view(case, _usual_beat(case), _beat_parts(), "this patient's usual beat")
     plot = Plot(_MILLISECONDS, [beat, template], width=87, height=52).line(template, "template").line(beat)
@@ -67,10 +67,10 @@ def default_beat_view(case: Case) -> View:
         plot.span(start, end, name, "warm" if contributions.facts["contributions"][name] > 0.15 else "lane")
     remark = f"The beat in black, the template in blue. {_COMPANDED} Orange parts add over 15%."
     drawing = figure("The beat against the patient's template", plot.draw(_TICKS, "ms from R"), remark)
-    return View(side_by_side(drawing, contributions.html), contributions.facts)
+    return ExplanationView(side_by_side(drawing, contributions.html), contributions.facts)
 
 
-def default_rhythm_view(case: Case) -> View:
+def default_rhythm_view(case: Case) -> ExplanationView:
     sinus = generate([Stretch("sinus", 40)], noise=0.02)
     reference = {
         name: values[-2:-1]
@@ -81,7 +81,7 @@ def default_rhythm_view(case: Case) -> View:
     mean = case.inputs["mean_beat"][0, :, 0]
     plot = Plot(_MILLISECONDS, mean, width=87, height=44).line(mean)
     drawing = figure("The window's mean beat", plot.draw(_TICKS, "ms from R"), _COMPANDED)
-    return View(side_by_side(drawing, contributions.html), contributions.facts)
+    return ExplanationView(side_by_side(drawing, contributions.html), contributions.facts)
 
 
 def _shapley_values(case: Case, reference: Inputs, parts: Parts) -> tuple[float, dict[str, float]]:

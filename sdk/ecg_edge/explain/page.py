@@ -13,7 +13,7 @@ import numpy as np
 from ecg_edge.errors import InputError
 from ecg_edge.explain.case import TRACE_TICKS, Case, find_case
 from ecg_edge.explain.default_models import default_beat_view, default_rhythm_view
-from ecg_edge.explain.plots import Plot, View, figure
+from ecg_edge.explain.plots import ExplanationView, Plot, figure
 from ecg_edge.explain.published_methods import attention_view, fusion_view, mimicking_tree_view
 from ecg_edge.inference import Model
 from ecg_edge.rates import CORE_RATE
@@ -25,7 +25,7 @@ _NOTICE = (
     "These are the models' own labels. The pipeline can still drop a beat in noise, call an S beat N during "
     "AF, or wait for more windows before it changes the rhythm. For research; not a medical device."
 )
-_VIEWS: dict[str, tuple[set[str], Callable[[Case], View]]] = {
+_VIEWS: dict[str, tuple[set[str], Callable[[Case], ExplanationView]]] = {
     "beat": ({"beat_templates", "beat_context"}, default_beat_view),
     "rhythm": ({"beat_sequence", "mean_beat", "rhythm_statistics"}, default_rhythm_view),
     "bilstm-treg": ({"beats"}, mimicking_tree_view),
@@ -43,7 +43,7 @@ class Explanation:
     facts: list[dict[str, Any]]
 
 
-def _inputs_alone(case: Case) -> View:
+def _inputs_alone(case: Case) -> ExplanationView:
     """A view of the inputs only, for a model that has no explanation of its own."""
     figures = []
     for entry in case.model.spec.inputs:
@@ -53,10 +53,10 @@ def _inputs_alone(case: Case) -> View:
             plot = Plot(np.arange(len(values)), values, height=30).line(values)
             caption = f"The input {entry.name} ({entry.feature})" + f", column {index}" * (len(channels) > 1)
             figures.append(figure(caption, plot.draw(range(0, len(values), step), "step")))
-    return View("".join(figures), {})
+    return ExplanationView("".join(figures), {})
 
 
-def _view(case: Case) -> View:
+def _view(case: Case) -> ExplanationView:
     """The view for the model's recipe, if the model has the inputs and layers that it reads."""
     spec = case.model.spec
     needed, view = _VIEWS.get(spec.recipe or "", (set(), _inputs_alone))

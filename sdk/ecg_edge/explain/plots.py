@@ -15,7 +15,7 @@ _BAR_ROW, _BAR_NAMES = 5.0, 42.0
 
 
 @dataclass(frozen=True)
-class View:
+class ExplanationView:
     """Part of a page, and the numbers that it shows."""
 
     html: str

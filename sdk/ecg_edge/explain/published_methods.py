@@ -6,7 +6,7 @@ import numpy as np
 
 from ecg_edge.errors import InputError
 from ecg_edge.explain.case import TRACE_TICKS, Case
-from ecg_edge.explain.plots import Plot, View, bars, figure, side_by_side
+from ecg_edge.explain.plots import ExplanationView, Plot, bars, figure, side_by_side
 from ecg_edge.explain.tree_views import decision_path, most_important, top_levels
 from ecg_edge.features.decision_tree import Tree, check_tree
 from ecg_edge.features.history import Floats
@@ -28,7 +28,7 @@ def _beat_with_key_samples(case: Case, before: int, length: int, keys: list[int]
     return plot.draw(range(0, length, 45), f"sample; the R peak is {before}")
 
 
-def mimicking_tree_view(case: Case) -> View:
+def mimicking_tree_view(case: Case) -> ExplanationView:
     """For bilstm-treg: the tree that mimics the network, its fidelity, and its key samples."""
     spec = case.model.spec
     entry, stored = spec.inputs[0], spec.explanation
@@ -57,7 +57,7 @@ def mimicking_tree_view(case: Case) -> View:
         figure("This beat's path", questions, f"The tree says {label}, {verdict}."),
     )
     facts = {name: stored[name] for name in ("fidelity", "path_length")}
-    return View(page, {**facts, "key_samples": keys, "tree_label": label, "path": steps})
+    return ExplanationView(page, {**facts, "key_samples": keys, "tree_label": label, "path": steps})
 
 
 def _attention_panel(entry: InputSpec, values: Floats, weights: Floats, highest: float) -> tuple[str, str]:
@@ -73,7 +73,7 @@ def _attention_panel(entry: InputSpec, values: Floats, weights: Floats, highest:
     return f"Lead {entry.options['lead']}", plot.draw(range(-200, 401, 100), "ms from R")
 
 
-def attention_view(case: Case) -> View:
+def attention_view(case: Case) -> ExplanationView:
     """For bilstm-attention: where the attention lies in each lead and among the RR intervals."""
     entries = sorted(
         case.model.spec.inputs, key=lambda entry: entry.name
@@ -93,7 +93,7 @@ def attention_view(case: Case) -> View:
         "its evidence, which need not be where that arose."
     )
     figures.append(figure("Attention in all", bars(totals), remark))
-    return View(side_by_side(*figures), {"attention": by_input})
+    return ExplanationView(side_by_side(*figures), {"attention": by_input})
 
 
 def _beat_in_parts(beat: Floats) -> str:
@@ -111,7 +111,7 @@ def _band_figure(part: str, importances: np.ndarray) -> str:
     return figure(f"Band importance, {part}: {importances[own].sum():.0%}", drawing)
 
 
-def fusion_view(case: Case) -> View:
+def fusion_view(case: Case) -> ExplanationView:
     """For t-gru: the tree's decision path, the bands that it relies on, and its weight against the GRU."""
     spec = case.model.spec
     tree = Tree.from_dict(next(entry.options["tree"] for entry in spec.inputs if entry.name == "tree"))
@@ -133,7 +133,7 @@ def fusion_view(case: Case) -> View:
         ),
     ) + side_by_side(*(_band_figure(part, importances) for part in PARTS))
     by_band = dict(zip(_BAND_NAMES, importances.round(4).tolist(), strict=True))
-    return View(
+    return ExplanationView(
         page, {"fusion_weights": weights, "tree_label": label, "path": steps, "band_importances": by_band}
     )
 
