@@ -1,6 +1,5 @@
 """Packing and reading the zip. Reading checks sizes before it inflates, and extracts nothing to disk."""
 
-import hashlib
 import io
 import json
 import os
@@ -8,7 +7,9 @@ import reprlib
 import struct
 import zipfile
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any, BinaryIO, NoReturn
 
@@ -35,9 +36,17 @@ class Bundle:
     """The `.tflite` or `.onnx` file."""
 
 
+def sha256_hex(content: bytes) -> str:
+    """Python's own implementation is tried first, since `hashlib` loads OpenSSL, which takes 3 MB."""
+    for module in "_sha2", "_sha256":  # its name from Python 3.12, and before
+        with suppress(ImportError):
+            return str(import_module(module).sha256(content).hexdigest())
+    return str(import_module("hashlib").sha256(content).hexdigest())
+
+
 def _manifest_checksum(fields: dict[str, Any]) -> str:
     covered = {key: value for key, value in fields.items() if key != "manifest_sha256"}
-    return hashlib.sha256(json.dumps(covered, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+    return sha256_hex(json.dumps(covered, sort_keys=True, separators=(",", ":")).encode())
 
 
 def pack_bundle(manifest: Manifest, model: bytes) -> bytes:
@@ -47,7 +56,7 @@ def pack_bundle(manifest: Manifest, model: bytes) -> bytes:
     except (TypeError, ValueError) as error:
         raise InputError(f"the manifest holds a value that JSON cannot: {error}") from None
     parse_manifest(fields)
-    fields["model_sha256"] = hashlib.sha256(model).hexdigest()
+    fields["model_sha256"] = sha256_hex(model)
     fields["manifest_sha256"] = _manifest_checksum(fields)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
@@ -133,6 +142,6 @@ def _read(stream: BinaryIO) -> Bundle:
         model = _inflate(archive, model_member, MAX_MODEL_BYTES)
     if len(names) != 2:
         raise InputError(f"it holds more than {MANIFEST_MEMBER} and {model_member}; {_FETCH_AGAIN}")
-    if fields.get("model_sha256") != hashlib.sha256(model).hexdigest():
+    if fields.get("model_sha256") != sha256_hex(model):
         raise InputError(f"its model was altered (the checksum differs); {_FETCH_AGAIN}")
     return Bundle(manifest, model)

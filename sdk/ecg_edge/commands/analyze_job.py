@@ -3,7 +3,6 @@
 This is apart from the command, which must load without NumPy so that `--help` is quick.
 """
 
-import hashlib
 from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -13,6 +12,7 @@ from typing import Any
 from ecg_edge import __version__
 from ecg_edge.alarm_settings import AlarmSettings
 from ecg_edge.analyzer import Analyzer
+from ecg_edge.bundle.archive import sha256_hex
 from ecg_edge.errors import EcgEdgeError, InputError
 from ecg_edge.events import SummaryEvent
 from ecg_edge.features import check_spec
@@ -83,7 +83,7 @@ class FileAnalyzer:
         files = _sizes_and_times([*job.files, *map(Path, self.models.values())])
         facts = (__version__, options, alarms, sorted(self.models.items()), files)
         # The letter keeps a spreadsheet from taking it for a number.
-        return "f" + hashlib.sha256(ascii(facts).encode()).hexdigest()[:15]
+        return "f" + sha256_hex(ascii(facts).encode())[:15]
 
     def __call__(self, job: FileJob, on_progress: Progress) -> Outcome:
         """`on_progress` gets the fraction done. An input that fails leaves its outputs as they were."""

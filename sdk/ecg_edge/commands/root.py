@@ -75,6 +75,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command. Exit status: 0 done, 1 failed, 2 bad usage or input, 130 interrupted."""
     # Python's last garbage collection would take a tenth of a short run, and freezing skips it.
     atexit.register(gc.freeze)
+    gc.set_threshold(20_000)  # imports make many objects and next to no garbage
     run_command(root, arguments, "ecg-edge")
 
 

@@ -19,8 +19,8 @@ _JUDGED_ROWS = 2048
 
 def holds_few_integers(values: Samples) -> bool:
     """Whether a column's numbers, if it has any, could be the numbers of channels."""
-    different = np.unique(values[np.isfinite(values)])
-    return len(different) <= MAX_LONG_CHANNELS and bool(np.all(different % 1 == 0))
+    different = set(values[np.isfinite(values)].tolist())  # np.unique would import numpy.ma, which is slow
+    return len(different) <= MAX_LONG_CHANNELS and all(value % 1 == 0 for value in different)
 
 
 def marks_channels(names: Sequence[str], values: Samples, column: int, marks: Sequence[object]) -> bool:
@@ -32,22 +32,21 @@ def marks_channels(names: Sequence[str], values: Samples, column: int, marks: Se
     name, different = names[column], set(marks) - {""}
     if not 1 < len(different) <= MAX_LONG_CHANNELS or not holds_few_integers(values[:, column]):
         return False
+    # A column named `lead` that holds only 0 and 1 may be a flag for the electrodes' contact.
+    may_be_flag = vocabulary.words(name) == "lead" and different <= {"0", "1", 0, 1}
+    is_named_for_channels = vocabulary.is_channel_column(name) and not may_be_flag
+    own = np.array(marks[: len(values)])
+    alternates = len(own) >= _MIN_ROWS and np.mean(own[1:] != own[:-1]) >= 0.9
+    if vocabulary.is_counter(name) or not (is_named_for_channels or alternates):
+        return False
     signals = [
-        i
+        values[:, i]
         for i, other in enumerate(names)
         if i != column and not (vocabulary.is_time(other) or vocabulary.is_not_ecg(other))
     ]
-    if vocabulary.is_counter(name) or not np.isfinite(values[:, signals]).any():
-        return False
-    # A column named `lead` that holds only 0 and 1 may be a flag for the electrodes' contact.
-    may_be_flag = vocabulary.words(name) == "lead" and different <= {"0", "1", 0, 1}
-    if vocabulary.is_channel_column(name) and not may_be_flag:
-        return True
-    own = np.array(marks[: len(values)])
-    if len(own) < _MIN_ROWS or np.mean(own[1:] != own[:-1]) < 0.9:
-        return False
-    is_named = may_be_flag or vocabulary.is_device_column(name)
-    return is_named or any(_is_interleaved(values[:, i], own) for i in signals)
+    if vocabulary.is_channel_column(name) or vocabulary.is_device_column(name):
+        return any(np.isfinite(signal).any() for signal in signals)
+    return any(_is_interleaved(signal, own) for signal in signals)
 
 
 def _is_interleaved(values: Samples, marks: np.ndarray) -> bool:
@@ -66,10 +65,9 @@ def refuse_long_format(names: Sequence[str], head: Samples) -> None:
     """Refuse a table whose first rows still mix channels. Only the reader of text can pick one's rows."""
     middle = head[max(0, len(head) - _JUDGED_ROWS) // 2 :][:_JUDGED_ROWS]
     for column, name in enumerate(names):
-        rows = middle[np.isfinite(middle[:, column])]
-        if holds_few_integers(rows[:, column]) and marks_channels(
-            names, rows, column, rows[:, column].tolist()
-        ):
+        is_marked = np.isfinite(middle[:, column])
+        rows = middle if is_marked.all() else middle[is_marked]
+        if marks_channels(names, rows, column, rows[:, column].tolist()):
             raise InputError(
                 f"{name or f'column {column}'!r} divides its rows among several channels: "
                 "save each channel as a column of its own, or save the table as CSV"
