@@ -2,7 +2,6 @@
 
 import os
 import sys
-import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +12,8 @@ _REDIRECTING = threading.RLock()
 @contextmanager
 def without_lines(*markers: bytes) -> Iterator[None]:
     """Drop lines of standard error that hold a marker. Others, from any thread, appear afterwards."""
+    import tempfile  # only an interpreter needs it, and it would slow every start
+
     with _REDIRECTING, ExitStack() as stack:
         try:
             original = stack.enter_context(os.fdopen(os.dup(2), "wb", buffering=0))

@@ -39,7 +39,7 @@ def _fixed_point(factors: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray
     multipliers = _round(fractions * 2**31).astype(np.int64)
     carried = np.abs(multipliers) == 2**31
     multipliers, exponents = multipliers >> carried, exponents + carried
-    return multipliers * (exponents >= -31), np.maximum(exponents, 0), np.clip(-exponents, 0, 31)
+    return multipliers * (exponents >= -31), np.maximum(exponents, 0), np.minimum(np.maximum(-exponents, 0), 31)
 
 
 def _rescaled(counts: np.ndarray, factor: ArrayLike) -> np.ndarray:
@@ -51,7 +51,7 @@ def _rescaled(counts: np.ndarray, factor: ArrayLike) -> np.ndarray:
 
 def _limits(activation: str, result: Value) -> tuple[int, int]:
     ends = _round(np.array(_RANGES[activation], np.float32) / np.float32(result.scale)) + result.zero_point
-    low, high = np.clip(ends, -128, 127)
+    low, high = (min(max(end, -128), 127) for end in ends.tolist())
     return int(low), int(high)
 
 

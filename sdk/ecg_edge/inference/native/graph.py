@@ -129,10 +129,11 @@ def in_blocks(values: np.ndarray) -> np.ndarray:
 
 def pack_scales(bias: ArrayLike, multiplier: ArrayLike, left: ArrayLike, right: ArrayLike) -> bytes:
     """An `ecg_scale` for each block of channels, or a single one if all four arguments are numbers."""
-    columns = np.broadcast_arrays(bias, multiplier, left, right)
-    blocks = [in_blocks(column) if column.ndim else column for column in columns]
-    scales = np.zeros(len(blocks[0]) if blocks[0].ndim else 1, _SCALE)
-    scales["bias"], scales["multiplier"], scales["left"], scales["right"] = blocks
+    (channels,) = np.broadcast(bias, multiplier, left, right).shape or (LANES,)
+    fields = np.zeros((4, -(-channels // LANES) * LANES), np.int64)
+    fields[0, :channels], fields[1, :channels], fields[2, :channels], fields[3, :channels] = bias, multiplier, left, right
+    scales = np.zeros(fields.shape[1] // LANES, _SCALE)
+    scales["bias"], scales["multiplier"], scales["left"], scales["right"] = fields.reshape(4, -1, LANES)
     return scales.tobytes()
 
 
@@ -169,7 +170,7 @@ class GraphBuilder:
         owner = place
         while owner.base is not None:
             owner = owner.base
-        return self._buffers[id(owner)], place.ctypes.data - owner.ctypes.data
+        return self._buffers[id(owner)], 0 if place.size == owner.size and place.flags.c_contiguous else place.ctypes.data - owner.ctypes.data
 
     def _store(self, constant: bytes) -> int:
         """The offset of these bytes among the constants. Equal ones are stored once."""
@@ -223,7 +224,7 @@ class GraphBuilder:
             self._steps.append(Step(kind, rows, columns, channels, views, reach, constants, settings))
 
     def copy(self, output: Place, source: Place) -> None:
-        self.add(Kind.COPY, output, np.broadcast_to(source, output.shape))
+        self.add(Kind.COPY, output, source if source.shape == output.shape else np.broadcast_to(source, output.shape))
 
     def contiguous(self, place: Place) -> Place:
         """The place itself if its bytes lie in order, and otherwise a copy."""

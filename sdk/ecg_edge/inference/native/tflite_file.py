@@ -16,6 +16,7 @@ from ecg_edge.errors import InputError
 MAX_ENTRIES = 10_000
 """Of tensors, of operators, and of one operator's operands."""
 MAX_AXES = 8
+_MAX_FIELDS = 32  # no table that is read has more
 
 # Both lists are in the order of the schema's codes.
 _TYPES = "float32 float16 int32 uint8 int64 string bool int16 complex64 int8 float64".split()  # noqa: SIM905
@@ -60,8 +61,11 @@ class FlatBufferTable:
 
     def __init__(self, content: bytes, position: int) -> None:
         self._content, self._position = content, position
-        self._field_list = position - self._read("i", position) if position else 0
-        self._field_count = (self._read("H", self._field_list) - 4) // 2 if position else 0
+        self._offsets: tuple[int, ...] = ()  # of each field from the table's position; 0 if it is left out
+        if position:
+            field_list = position - self._read("i", position)
+            count = min(max(self._read("H", field_list) - 4, 0) // 2, _MAX_FIELDS)
+            self._offsets = struct.unpack_from(f"<{count}H", content, field_list + 4)
 
     def __bool__(self) -> bool:
         return bool(self._position)
@@ -73,7 +77,7 @@ class FlatBufferTable:
 
     def _find(self, field: int) -> int:
         """Where the field lies in the file, or 0 if it is left out."""
-        offset = self._read("H", self._field_list + 4 + 2 * field) if field < self._field_count else 0
+        offset = self._offsets[field] if field < len(self._offsets) else 0
         return offset and self._position + offset
 
     def _follow(self, position: int) -> int:
