@@ -79,14 +79,7 @@ static inline ecg_q16 ecg_line(ecg_q16 a, ecg_q16 gain, ecg_q16 offset) {
 /* a / (1 + |a|): fine near zero and coarse far from it. What is unknown becomes zero. */
 static inline ecg_q16 ecg_squash(ecg_q16 a) {
     int32_t size = ECG_ONE + ecg_min(ecg_abs(ecg_or(a, 0)), 1 << 30);
-#ifdef ECG_DESKTOP
-    /* Vector units divide only floats. With a dividend just over 2^32 the quotient is right or one too large,
-     * and in the second case its product with the divisor wraps round to a small number. */
-    uint32_t quotient = (uint32_t)(int32_t)(4294971392.0f / (float)size);
-    ecg_q16 squashed = ECG_ONE - (ecg_q16)(quotient + (quotient * (uint32_t)size >> 31));
-#else
     ecg_q16 squashed = ECG_ONE - 1 - (ecg_q16)(UINT32_MAX / (uint32_t)size);
-#endif
     return a < 0 ? -squashed : squashed;
 }
 

@@ -54,8 +54,8 @@ ECG_TARGET ECG_INLINE void softmax(const row *r, const int8_t *input, int8_t *ou
     const uint32_t *exponentials = (const void *)r->table;
     int8_t largest = INT8_MIN;
     uint32_t sum = 0;
-    for (int32_t channel = 0; channel < r->step.channels && largest < INT8_MAX; channel++)
-        largest = input[channel] > largest ? input[channel] : largest;
+    for (int32_t channel = 0; channel < r->step.channels; channel++)
+        if (input[channel] > largest) largest = input[channel];
     for (int32_t channel = 0; channel < r->step.channels; channel++)
         sum += exponentials[largest - input[channel]];
     if (sum == 0) sum = 1;

@@ -38,7 +38,11 @@ def test_the_example_sketch_with_a_users_model_prints_the_desktops_events(capsys
     printed = subprocess.check_output([tmp_path / "board"], input=" ".join(map(str, COUNTS)), text=True)
     events = ecg_edge.Analyzer(250, beat_model=model).push(COUNTS, lead_off=COUNTS < 0)
     assert {"beat", "rhythm", "signal", "alarm"} <= {event.type for event in events}
-    assert printed.splitlines() == [event.to_json() for event in events if event.type != "correction"]
+    statuses = [line for line in printed.splitlines() if '"status"' in line]
+    seconds = [256 * count // 250 for count in range(1, len(COUNTS) // 256 + 1)]
+    assert statuses == [f'{{"type": "status", "time": {time}}}' for time in seconds]
+    lines = [line for line in printed.splitlines() if line not in statuses]
+    assert lines == [event.to_json() for event in events if event.type != "correction"]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,9 @@
 #if defined(ECG_AVX2)
 #include <immintrin.h>
 
-/* ecg_squash of eight values. An unknown one becomes zero because its sign is taken to be zero. */
+/* ecg_squash of eight values. Vector units divide only floats. With a dividend just over 2^32 the quotient is
+ * right or one too large, and in the second case its product with the divisor wraps round to a small number.
+ */
 ECG_FOR_AVX2 static inline __m256i squash_avx2(__m256i values) {
     const __m256i one = _mm256_set1_epi32(ECG_ONE);
     values = _mm256_andnot_si256(_mm256_cmpeq_epi32(values, _mm256_set1_epi32(ECG_UNKNOWN)), values);
@@ -17,22 +19,50 @@ ECG_FOR_AVX2 static inline __m256i squash_avx2(__m256i values) {
     return _mm256_sign_epi32(_mm256_sub_epi32(one, quotient), values);
 }
 
-/* Takes 8 values or more. Where they do not make whole vectors, the last goes back over some. */
+/* Each squashing is a long chain of instructions, so two vectors go through it side by side. Both functions
+ * take 8 values or more. Where those do not make whole vectors, the last goes back over some. */
+ECG_FOR_AVX2 static void squash_all_avx2(const ecg_q16 *values, int32_t count, ecg_q16 *squashed) {
+    for (int32_t next = 0; next < count; next += 16) {
+        int32_t first = ecg_min(next, count - 8), second = ecg_min(next + 8, count - 8);
+        __m256i one = squash_avx2(_mm256_loadu_si256((const __m256i *)(values + first)));
+        __m256i other = squash_avx2(_mm256_loadu_si256((const __m256i *)(values + second)));
+        _mm256_storeu_si256((__m256i *)(squashed + first), one);
+        _mm256_storeu_si256((__m256i *)(squashed + second), other);
+    }
+}
+
 ECG_FOR_AVX2 static inline void quantise_avx2(const ecg_tensor *tensor, const ecg_q16 *values, int32_t count,
                                               bool squashes, int8_t *counts) {
     const __m256i high = _mm256_set1_epi32(tensor->limit), low = _mm256_set1_epi32(-tensor->limit);
     const __m256i multiplier = _mm256_set1_epi32(tensor->multiplier);
     const __m256i offset = _mm256_set1_epi32(tensor->zero_point * (1 << 22) + (1 << 21));
-    for (int32_t next = 0; next < count; next += 8) {
-        int32_t first = ecg_min(next, count - 8);
-        __m256i eight = _mm256_loadu_si256((const __m256i *)(values + first));
-        eight = _mm256_max_epi32(_mm256_min_epi32(squashes ? squash_avx2(eight) : eight, high), low);
-        eight = _mm256_srai_epi32(_mm256_add_epi32(_mm256_mullo_epi32(eight, multiplier), offset), 22);
-        __m128i halves = _mm_packs_epi32(_mm256_castsi256_si128(eight), _mm256_extracti128_si256(eight, 1));
-        _mm_storel_epi64((__m128i *)(counts + first), _mm_packs_epi16(halves, halves));
+    for (int32_t next = 0; next < count; next += 16) {
+        const int32_t firsts[2] = {ecg_min(next, count - 8), ecg_min(next + 8, count - 8)};
+        __m256i steps[2];
+        ECG_UNROLL_LOOP
+        for (int i = 0; i < 2; i++) {
+            __m256i eight = _mm256_loadu_si256((const __m256i *)(values + firsts[i]));
+            eight = _mm256_max_epi32(_mm256_min_epi32(squashes ? squash_avx2(eight) : eight, high), low);
+            steps[i] = _mm256_srai_epi32(_mm256_add_epi32(_mm256_mullo_epi32(eight, multiplier), offset), 22);
+        }
+        __m256i words = _mm256_packs_epi32(steps[0], steps[1]), packed = _mm256_packs_epi16(words, words);
+        __m128i bytes =
+            _mm_unpacklo_epi32(_mm256_castsi256_si128(packed), _mm256_extracti128_si256(packed, 1));
+        _mm_storel_epi64((__m128i *)(counts + firsts[0]), bytes);
+        _mm_storel_epi64((__m128i *)(counts + firsts[1]), _mm_srli_si128(bytes, 8));
     }
 }
 #endif
+
+void ecg_squash_all(const ecg_q16 *values, int32_t count, ecg_q16 *squashed) {
+#if defined(ECG_AVX2)
+    if (count >= 8 && ECG_HAS_AVX2) {
+        squash_all_avx2(values, count, squashed);
+        return;
+    }
+#endif
+    for (int32_t i = 0; i < count; i++) squashed[i] = ecg_squash(values[i]);
+}
 
 static inline void quantise(const ecg_tensor *tensor, const ecg_q16 *values, int32_t count, bool squashes,
                             int8_t *counts) {
@@ -66,9 +96,10 @@ static inline void put_through_layers(const ecg_tensor *tensor, int32_t first, c
 
 static inline void put(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count,
                        bool squashes) {
-    if (tensor->values) {
-        for (int32_t i = 0; i < count; i++)
-            tensor->values[first + i] = squashes ? ecg_squash(values[i]) : values[i];
+    if (tensor->values && squashes) {
+        ecg_squash_all(values, count, tensor->values + first);
+    } else if (tensor->values) {
+        memcpy(tensor->values + first, values, (size_t)count * sizeof *values);
     } else if (tensor->row_layers) {
         put_through_layers(tensor, first, values, count, squashes);
     } else {
@@ -153,17 +184,17 @@ void ecg_traits(const ecg_row *restrict row, ecg_q16 traits[restrict ECG_TRAITS]
 
 ECG_VECTORISED
 void ecg_mean_traits(const ecg_history *history, int32_t first, int32_t last, ecg_q16 means[ECG_TRAITS]) {
-    enum { ROWS = 4, WIDTH = ECG_TRAITS + 1 }; /* so many rows at a time make whole vectors */
-    int32_t sums[ROWS * WIDTH] = {0};          /* in Q8, which is how the models learnt them */
-    for (int32_t row = first; row <= last; row += ROWS) {
-        ecg_q16 traits[ROWS * WIDTH] = {0};
-        for (int i = 0; i < ROWS && row + i <= last; i++)
-            ecg_traits(ecg_row_at(history, row + i), traits + i * WIDTH);
-        for (int i = 0; i < ROWS * WIDTH; i++) sums[i] += ecg_squash(traits[i]) / 256;
+    int32_t sums[ECG_TRAITS] = {0}; /* in Q8, which is how the models learnt them */
+    ecg_q16 traits[2][ECG_TRAITS], squashed[2][ECG_TRAITS];
+    /* Three rows are under way at once, so that no stage reads what has only just been written. */
+    for (int32_t row = first; row <= last + 2; row++) {
+        if (row - 2 >= first) {
+            for (int trait = 0; trait < ECG_TRAITS; trait++) sums[trait] += squashed[row & 1][trait] / 256;
+        }
+        if (row - 1 >= first && row - 1 <= last)
+            ecg_squash_all(traits[~row & 1], ECG_TRAITS, squashed[~row & 1]);
+        if (row <= last) ecg_traits(ecg_row_at(history, row), traits[row & 1]);
     }
-    for (int trait = 0; trait < ECG_TRAITS; trait++) {
-        int32_t sum = 0;
-        for (int i = 0; i < ROWS; i++) sum += sums[i * WIDTH + trait];
-        means[trait] = sum * 256 / ecg_max(last + 1 - first, 1);
-    }
+    for (int trait = 0; trait < ECG_TRAITS; trait++)
+        means[trait] = ecg_quotient(sums[trait] * 256, ecg_max(last + 1 - first, 1));
 }

@@ -78,6 +78,9 @@ static inline int32_t ecg_scratch_size(const ecg_input *input) {
 void ecg_put(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count);
 void ecg_put_squashed(const ecg_tensor *tensor, int32_t first, const ecg_q16 *values, int32_t count);
 
+/* ecg_squash of each value. The two arrays must not overlap. */
+void ecg_squash_all(const ecg_q16 *values, int32_t count, ecg_q16 *squashed);
+
 /* Writes up to ECG_MOST_RANKED values, squashed, to positions that lie `stride` apart. */
 void ecg_put_column(const ecg_tensor *tensor, int32_t first, int32_t stride, const ecg_q16 *values,
                     int32_t count);

@@ -1,9 +1,12 @@
 /* The default rhythm model's inputs: the beats of the last 30 s, their mean shape, and statistics of both.
  * Above 128 beats a minute the window holds more than ECG_RHYTHM_BEATS, and the oldest are left out. */
+#include <string.h>
+
 #include "ecg_features.h"
 
 #define BEATS ECG_RHYTHM_BEATS
 #define SEQUENCE_WIDTH 16
+#define SEQUENCE_BYTES (BEATS * SEQUENCE_WIDTH * sizeof(ecg_q16))
 #define TIMING_STATISTICS 21
 
 static int32_t first_row(const ecg_moment *moment) {
@@ -21,9 +24,10 @@ static void beat_sequence(ecg_moment *moment, const ecg_input *input, const ecg_
                                  ECG_T_LIKENESS,    ECG_OVER_LEVEL,   ECG_OVER_VALLEY};
     int32_t first = first_row(moment);
     (void)input;
+    ecg_q16 *rows = memset(moment->scratch, 0, SEQUENCE_BYTES);
     for (int32_t place = 0; place < BEATS; place++) {
         int32_t row = moment->fact->row + 1 - BEATS + place;
-        ecg_q16 values[SEQUENCE_WIDTH] = {0}, *next = values;
+        ecg_q16 *next = rows + place * SEQUENCE_WIDTH;
         if (row >= first) {
             const ecg_row *beat = ecg_row_at(moment->history, row);
             ecg_q16 step = ecg_minus(beat->interval, ecg_interval_at(moment->history, row - 1));
@@ -36,8 +40,8 @@ static void beat_sequence(ecg_moment *moment, const ecg_input *input, const ecg_
             ecg_traits(beat, traits);
             for (int i = 0; i < ECG_COUNT(TRAITS); i++) *next++ = traits[TRAITS[i]];
         }
-        ecg_put_squashed(tensor, place * SEQUENCE_WIDTH, values, SEQUENCE_WIDTH);
     }
+    ecg_put_squashed(tensor, 0, rows, BEATS * SEQUENCE_WIDTH);
 }
 
 /* The mean of the window's normal beats, and how far they stray from their template. */
@@ -120,7 +124,7 @@ static void rhythm_statistics(ecg_moment *moment, const ecg_input *input, const 
     ecg_put(tensor, TIMING_STATISTICS, values, ECG_TRAITS);
 }
 
-const ecg_feature ecg_beat_sequence = {beat_sequence, ECG_RHYTHM_FACT, BEATS *SEQUENCE_WIDTH, 0};
+const ecg_feature ecg_beat_sequence = {beat_sequence, ECG_RHYTHM_FACT, BEATS *SEQUENCE_WIDTH, SEQUENCE_BYTES};
 const ecg_feature ecg_mean_beat = {mean_beat, ECG_RHYTHM_FACT, 2 * ECG_SEGMENT_LENGTH,
                                    8 * ECG_SEGMENT_LENGTH};
 const ecg_feature ecg_rhythm_statistics = {rhythm_statistics, ECG_RHYTHM_FACT, TIMING_STATISTICS + ECG_TRAITS,

@@ -62,8 +62,9 @@ static strip *strip_of(ecg_moment *moment) {
     return window;
 }
 
-/* Writes each value / (|value| + size). `size` is Q8, and at least 1/16. */
-static inline void soften(const int32_t *restrict values, int64_t size, ecg_q16 *restrict softened) {
+/* Writes each value / (|value| + size), with `ratios` as room to work in. `size` is Q8, and at least 1/16. */
+static inline void soften(const int32_t *restrict values, int64_t size, ecg_q16 *restrict ratios,
+                          ecg_q16 *softened) {
     /* Dividing by the size is multiplying by a 30-bit gain. From 256 sizes on, the result barely changes. */
     int shift = ecg_log(size) / ECG_ONE + 5;
     int32_t gain = (int32_t)(((uint64_t)1 << ecg_min(24 + shift, 63)) / (uint64_t)size);
@@ -72,15 +73,16 @@ static inline void soften(const int32_t *restrict values, int64_t size, ecg_q16 
     for (int i = 0; i < LENGTH; i++) {
         int32_t magnitude =
             (int32_t)((uint64_t)(uint32_t)ecg_min(ecg_abs(values[i]), limit) * (uint32_t)gain >> shift);
-        softened[i] = ecg_squash(values[i] < 0 ? -magnitude : magnitude);
+        ratios[i] = values[i] < 0 ? -magnitude : magnitude;
     }
+    ecg_squash_all(ratios, LENGTH, softened);
 }
 
 ECG_VECTORISED
 static void signal_strip(ecg_moment *moment, const ecg_input *input, const ecg_tensor *tensor) {
     strip *window = strip_of(moment);
     (void)input;
-    soften(window->samples, window->size, window->work);
+    soften(window->samples, window->size, window->work + LENGTH, window->work);
     ecg_put(tensor, 0, window->work, LENGTH);
 }
 
@@ -104,10 +106,11 @@ static void strip_channels(ecg_moment *moment, const ecg_input *input, const ecg
     strip *window = strip_of(moment);
     (void)input;
     ecg_q16 *channels = window->work; /* one after another, which lets vectors work on each */
-    soften(window->samples, window->size, channels);
-    soften(window->samples, 384 * ecg_power_of_2(window->earlier_height), channels + LENGTH);
-    soften(window->bends, window->size / 16, channels + 2 * LENGTH);
-    mark_detections(moment, channels + 3 * LENGTH);
+    ecg_q16 *last = channels + 3 * LENGTH;
+    soften(window->samples, window->size, last, channels);
+    soften(window->samples, 384 * ecg_power_of_2(window->earlier_height), last, channels + LENGTH);
+    soften(window->bends, window->size / 16, last, channels + 2 * LENGTH);
+    mark_detections(moment, last);
     for (int first = 0; first < LENGTH; first += ROWS_AT_ONCE) {
         ecg_q16 rows[ROWS_AT_ONCE * CHANNELS];
         for (int i = 0; i < ROWS_AT_ONCE; i++) {

@@ -12,6 +12,7 @@
 
 #include <Arduino.h>
 #include <ecg_engine.h>
+#include <stdio.h>
 
 const uint8_t ECG_PIN = A0;
 const uint8_t LEAD_OFF_PLUS_PIN = 10;
@@ -20,6 +21,7 @@ const uint8_t LEAD_OFF_MINUS_PIN = 11;
 // A whole number of the scheduler's ticks: 250 Hz where it has 1000 a second, and 256 Hz where it has 1024.
 const uint32_t TICKS_PER_SAMPLE = configTICK_RATE_HZ / 250;
 const uint32_t QUEUE_LENGTH = 512;  // a power of two; two seconds
+const uint32_t STATUS_SAMPLES = 256;  // about a second
 const int16_t LEAD_OFF = -1;
 
 // takeSample() alone writes the queue and `taken`. If analysis falls behind, the oldest samples are lost.
@@ -43,6 +45,15 @@ static void sendEvent(void *, const ecg_event *event) {
   Serial.println(line);
 }
 
+// A still heart or a loose lead gives no events for a long time, so the listener needs a sign of life.
+static void sendStatus() {
+  static uint64_t ticks = 0;
+  ticks += STATUS_SAMPLES * TICKS_PER_SAMPLE;
+  char line[48];
+  snprintf(line, sizeof line, "{\"type\": \"status\", \"time\": %lu}", (unsigned long)(ticks / configTICK_RATE_HZ));
+  Serial.println(line);
+}
+
 static void analyseForever(void *) {
   for (uint32_t analysed = 0;; analysed++) {
     while (analysed == taken) vTaskDelay(TICKS_PER_SAMPLE);
@@ -54,6 +65,7 @@ static void analyseForever(void *) {
     } else {
       ecg_engine_push(&engine, &sample, 1);
     }
+    if ((analysed + 1) % STATUS_SAMPLES == 0) sendStatus();
   }
 }
 
