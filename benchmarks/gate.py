@@ -7,7 +7,6 @@ Beats are detected, and scored after corrections. The exit status is 1 if the ga
 any F1, or changes an alarm.
 """
 
-import json
 import sys
 from collections import Counter
 from collections.abc import Iterator
@@ -25,14 +24,13 @@ from ecg_edge.inference import Model, load_model
 from ecg_edge.model_spec import TASKS
 from ecg_edge.pipeline.engine import Engine
 from ecg_edge.results import Analysis, Episode
-from ecg_edge.writers.atomic import write_file
 from ecg_edge_bench.device.signals import BenchSignal, recorded_signal
 from ecg_edge_bench.device.tables import as_text
 from ecg_edge_bench.scoring.beat_scores import BeatScore, score_beats
-from ecg_edge_bench.speed.tables import filled, gate_section
+from ecg_edge_bench.speed.tables import gate_section, store_result
 from ecg_edge_train.databases.splits import list_records
 
-RESULTS = Path(__file__).with_name("results") / "gate.json"
+RESULTS = Path(__file__).with_name("results")
 PAGE = Path(__file__).parents[1] / "docs/pipeline.md"
 DATABASES = ("mitdb", "svdb", "vfdb")
 GATED_TASKS = ("beat", "screen", "review")
@@ -106,8 +104,7 @@ def main(data: Path, store: bool) -> None:
     results = {name: compare(signals, models) for name, signals in groups.items()}
     click.echo(as_text([gate_section(results)]))
     if store:
-        write_file(RESULTS, json.dumps(results, indent=1, allow_nan=False) + "\n")
-        write_file(PAGE, filled(PAGE.read_text(encoding="utf-8"), RESULTS.parent))
+        store_result("gate", results, RESULTS, PAGE)
     losses = [
         before - after for each in results.values() for before, after in each["f1_without_and_with"].values()
     ]

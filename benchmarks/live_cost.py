@@ -1,6 +1,6 @@
 """CPU time and peak memory of a live Analyzer, pushed 0.2 s at a time, beside another checkout's.
 
-    python benchmarks/live_cost.py --against ../release
+    python benchmarks/live_cost.py --against ../release [--store]
 
 The other checkout must have its C code built in place. Each runs its own default models, in a fresh
 process, in turns. The exit status is 1 if a target is missed.
@@ -17,7 +17,11 @@ import click
 import numpy as np
 
 import ecg_edge
+from ecg_edge_bench.device.hardware import describe_hardware
+from ecg_edge_bench.speed.tables import store_result
 
+RESULTS = Path(__file__).with_name("results")
+PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
 RECORDS = ("101", "108", "203", "208")  # of DS1: clean, noisy, irregular and ectopic
 SECONDS, PUSH_SECONDS, ROUNDS = 600, 0.2, 3
 MOST_RATIO, MOST_MEGABYTES = 0.1, 40
@@ -43,7 +47,8 @@ print(json.dumps([spent, int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/sta
 @click.command(help=__doc__)
 @click.option("--against", type=click.Path(exists=True, file_okay=False, path_type=Path), required=True)
 @click.option("--data", type=click.Path(exists=True, path_type=Path), envvar="ECG_EDGE_DATA", required=True)
-def main(against: Path, data: Path) -> None:
+@click.option("--store", is_flag=True, help="Rewrite the result and its table. The other must be 07cd673.")
+def main(against: Path, data: Path, store: bool) -> None:
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"{name}.npy") for name in RECORDS]
         for name, path in zip(RECORDS, paths, strict=True):
@@ -56,9 +61,13 @@ def main(against: Path, data: Path) -> None:
 
         rounds = [[measure(Path(__file__).parents[1]), measure(against)] for _ in range(ROUNDS)]
     ours, theirs = np.min(rounds, axis=0)
+    results = {"hardware": describe_hardware()}
     for name, (seconds, megabytes) in (("this", ours), ("other", theirs)):
         each = seconds * PUSH_SECONDS / SECONDS / len(RECORDS)
         click.echo(f"{name:6}{1e6 * each:8.1f} µs a push{megabytes:7.1f} MB")
+        results[name] = {"microseconds": 1e6 * each, "megabytes": megabytes}
+    if store:
+        store_result("live_cost", results, RESULTS, PAGE)
     click.echo(f"ratio {ours[0] / theirs[0]:8.3f}")
     sys.exit(bool(ours[0] / theirs[0] > MOST_RATIO or ours[1] > MOST_MEGABYTES))
 

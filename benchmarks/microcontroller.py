@@ -1,17 +1,22 @@
 """Boots the output of `convert --to c` under qemu, feeds it real records, and compares with the desktop.
 
-    python benchmarks/microcontroller.py [--seconds 300] [--model BUNDLE] [--store]
+\b
+python benchmarks/microcontroller.py [--seconds 300] [--model BUNDLE] [--store]
 
-Fails unless every event is the same, character for character, and the build is within LIMITS.
-Debian: cmake gcc-arm-none-eabi
-libnewlib-arm-none-eabi gcc-riscv64-unknown-elf picolibc-riscv64-unknown-elf qemu-system-arm qemu-system-misc
+Fails unless every event is the same, character for character, and the build takes at most 400 KB of flash and
+96 KB of RAM. Without --data or ECG_EDGE_DATA, it uses a generated signal.
+
+On Debian, install cmake, gcc-arm-none-eabi, libnewlib-arm-none-eabi, gcc-riscv64-unknown-elf,
+picolibc-riscv64-unknown-elf, qemu-system-arm and qemu-system-misc.
 """
 
 import json
+import os
 import shutil
 import subprocess
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from difflib import unified_diff
 from pathlib import Path
@@ -24,10 +29,13 @@ from numpy.typing import NDArray
 import ecg_edge
 from ecg_edge.bundle import find_bundle, read_bundle
 from ecg_edge.events import SummaryEvent
+from ecg_edge_bench.device.signals import generated_signal
+from ecg_edge_bench.speed.tables import store_result
 from ecg_edge_convert.c.library import write_library
 
 HARNESS = Path(__file__).parents[1] / "firmware_bridge/firmware/emulated"
-RESULTS = Path(__file__).with_name("results") / "microcontroller.json"
+RESULTS = Path(__file__).with_name("results")
+PAGE = Path(__file__).parents[1] / "docs/microcontroller.md"
 # Training records, and the second to start from: ventricular beats at 360 Hz, AF, 128 Hz, and VF at 250 Hz.
 RECORDS = {"mitdb/208": 0, "mitdb/201": 0, "svdb/803": 0, "vfdb/418": 360}
 LOST, LEAD_OFF = -(2**31), -(2**31) + 1
@@ -69,18 +77,27 @@ class Trial:
     """The rhythm, heart rate and AF burden. Without corrections they are not the desktop's."""
 
 
-def make_case(data: Path, name: str, seconds: int, models: dict[str, str], without: list[str]) -> Trial:
-    """The record as counts, with a short loss, a gap and a lead-off; and the desktop's events for it."""
-    recording = ecg_edge.read(data / name)
-    rate = round(recording.sampling_rate)
-    counts = np.round(200 * recording.samples[RECORDS[name] * rate :][: seconds * rate] + 1024).astype(
-        np.int32
+def read_counts(data: Path | None, seconds: int) -> dict[str, tuple[int, NDArray[np.int32]]]:
+    """Each signal's rate, and its samples as a converter's counts with a short loss, a gap and a lead-off."""
+    sources: dict[str, Any] = (
+        {name: ecg_edge.read(data / name) for name in RECORDS} if data else {"generated": generated_signal()}
     )
-    counts[20 * rate :][:2], counts[41 * rate :][: rate // 3], counts[52 * rate :][: 3 * rate] = (
-        LOST,
-        LOST,
-        LEAD_OFF,
-    )
+    signals = {}
+    for name, source in sources.items():
+        rate = round(source.sampling_rate)
+        millivolts = source.samples[RECORDS.get(name, 0) * rate :][: seconds * rate]
+        counts = np.round(200 * millivolts + 1024).astype(np.int32)
+        counts[20 * rate :][:2] = LOST
+        counts[41 * rate :][: rate // 3] = LOST
+        counts[52 * rate :][: 3 * rate] = LEAD_OFF
+        signals[name] = rate, counts
+    return signals
+
+
+def make_case(
+    name: str, rate: int, counts: NDArray[np.int32], models: dict[str, str], without: Sequence[str]
+) -> Trial:
+    """The signal with the desktop's events for it."""
     analyzer = ecg_edge.Analyzer(rate, **models)  # type: ignore[arg-type]
     events = analyzer.push(np.where(counts == LOST, np.nan, counts), lead_off=counts == LEAD_OFF)
     *events, summary = events + analyzer.flush()
@@ -123,19 +140,8 @@ def build(board: Board, library: Path, folder: Path) -> Path:
 
 def boot(board: Board, program: Path, case: Trial) -> dict[str, Any]:
     np.append(case.rate, case.counts).astype("<i4").tofile(program.with_name("samples.bin"))
-    options = [
-        "-display",
-        "none",
-        "-serial",
-        "none",
-        "-monitor",
-        "none",
-        "-semihosting",
-        "-icount",
-        "shift=0",
-        "-kernel",
-    ]
-    output = run(*board.emulator.split(), *options, program, folder=program.parent)
+    options = "-display none -serial none -monitor none -semihosting -icount shift=0 -kernel"
+    output = run(*board.emulator.split(), *options.split(), program, folder=program.parent)
     *lines, last = (line for line in output.splitlines() if line.startswith("{"))
     figures: dict[str, Any] = json.loads(last)
     summary = (figures["rhythm"], figures["heart_rate"] / 10 or None, figures["af_burden"] / 10_000)
@@ -165,28 +171,37 @@ def measure(board: Board, library: Path, folder: Path, cases: list[Trial]) -> di
 
 
 @click.command(help=__doc__)
-@click.option("--data", type=click.Path(exists=True, path_type=Path), envvar="ECG_EDGE_DATA", required=True)
+@click.option("--data", type=click.Path(exists=True, path_type=Path), envvar="ECG_EDGE_DATA")
 @click.option("--seconds", type=click.IntRange(60), default=300, show_default=True, help="Of each record.")
 @click.option("--model", "names", multiple=True, help="A bundle to use in place of its task's default.")
 @click.option("--board", "boards", type=click.Choice(list(BOARDS)), multiple=True, default=list(BOARDS))
 @click.option("--without", type=click.Choice(list(EVENTS_OF)), multiple=True)
-@click.option("--store", is_flag=True, help=f"Write results/{RESULTS.name}.")
+@click.option(
+    "--store", is_flag=True, help="Also build without the review, and rewrite the result and table."
+)
 def main(
-    data: Path, seconds: int, names: list[str], boards: list[str], without: list[str], store: bool
+    data: Path | None, seconds: int, names: list[str], boards: list[str], without: list[str], store: bool
 ) -> None:
+    if store and (names or without or not data):
+        raise click.UsageError("a stored run has all the default models and real records: give only --data")
     bundles = [read_bundle(find_bundle(name)) for name in names]
     models = {f"{bundle.manifest.spec.task}_model": name for bundle, name in zip(bundles, names, strict=True)}
-    cases = [make_case(data, name, seconds, models, without) for name in RECORDS]
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor() as pool:
-        library = Path(scratch, "library")
-        click.echo("\n".join(write_library(library, bundles, without=without)))
-        jobs = {
-            name: pool.submit(measure, BOARDS[name], library, Path(scratch, name), cases) for name in boards
-        }
+    signals = read_counts(data, seconds)
+    builds = {tuple(without): {name: BOARDS[name] for name in boards}}
+    if store:
+        builds["review",] = {"M4, `--without review`": BOARDS["Cortex-M4"]}
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(os.cpu_count()) as pool:
+        jobs: dict[str, Future[dict[str, int]]] = {}
+        for left_out, targets in builds.items():
+            library = Path(scratch, "-".join(["library", *left_out]))
+            click.echo("\n".join(write_library(library, bundles, without=left_out)))
+            cases = [make_case(name, *signal, models, left_out) for name, signal in signals.items()]
+            for name, board in targets.items():
+                jobs[name] = pool.submit(measure, board, library, Path(scratch, str(len(jobs))), cases)
         results = {name: job.result() for name, job in jobs.items()}
-    click.echo(f"{'':32}" + "".join(f"{name:>12}" for name in results))
+    click.echo(f"{'':32}" + "".join(f"{name:>24}" for name in results))
     for key in results[boards[0]]:
-        click.echo(f"{key.replace('_', ' '):32}" + "".join(f"{each[key]:12,}" for each in results.values()))
+        click.echo(f"{key.replace('_', ' '):32}" + "".join(f"{each[key]:24,}" for each in results.values()))
     for name, result in results.items():
         for key, limit in LIMITS.items():
             if result[key] > limit:
@@ -197,7 +212,7 @@ def main(
             "seconds_of_each": seconds,
             "emulator": run("qemu-system-arm", "--version").splitlines()[0],
         }
-        RESULTS.write_text(json.dumps({**about, "boards": results}, indent=1) + "\n")
+        store_result("microcontroller", {**about, "boards": results}, RESULTS, PAGE)
 
 
 if __name__ == "__main__":

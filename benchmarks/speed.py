@@ -4,9 +4,10 @@
 python benchmarks/speed.py                # all of it; rewrites results/ and docs/benchmarks.md
 python benchmarks/speed.py --floor        # only: is detect_beats faster than sleepecg? For CI
 python benchmarks/speed.py --only sleepecg --records 101,203   # one part; stores nothing
-python benchmarks/speed.py --docs         # only rewrites the page and the model cards from results/
+python benchmarks/speed.py --docs         # only rewrites the tables in docs/ from results/
 
-The exit status is 1 if a target was missed.
+Our kernels are kept from using AVX-512, except beside LiteRT's. The exit status is 1 if a target was
+missed.
 """
 
 import json
@@ -18,6 +19,7 @@ from typing import Any
 import click
 
 from ecg_edge.commands.root import run_command
+from ecg_edge.inference.native import instruction_set
 from ecg_edge.writers.atomic import write_file
 from ecg_edge_bench.device.benchmark import Options, run_bench
 from ecg_edge_bench.device.hardware import describe_hardware
@@ -28,7 +30,7 @@ from ecg_edge_bench.device.timing import one_core
 from ecg_edge_bench.scoring.beat_scores import LEARNING_SECONDS
 from ecg_edge_bench.scoring.selection import select
 from ecg_edge_bench.speed.tables import filled, target_section
-from ecg_edge_bench.speed.targets import TARGETS, against_sleepecg
+from ecg_edge_bench.speed.targets import TARGETS, against_sleepecg, avx512
 
 RESULTS = Path(__file__).parent / "results"
 DOCS = Path(__file__).parent.parent / "docs"
@@ -39,7 +41,7 @@ progress = partial(click.echo, err=True)
 
 
 def rewrite_pages() -> None:
-    for page in (DOCS / "benchmarks.md", DOCS / "papers.md", *DOCS.glob("model-*.md")):
+    for page in DOCS.glob("*.md"):
         write_file(page, filled(page.read_text(encoding="utf-8"), RESULTS))
 
 
@@ -56,6 +58,7 @@ def measure(mitdb: Path, names: list[str], parts: tuple[str, ...]) -> dict[str, 
     signals = list(map(recorded_signal, select(mitdb, split="all", only=names).records))
     speed: dict[str, Any] = {
         "hardware": describe_hardware(),
+        "our_kernels": instruction_set(),
         "signals": f"mitdb records {', '.join(names)}" if names else "all of mitdb",
         "start": LEARNING_SECONDS,
         "targets": [],
@@ -92,9 +95,10 @@ def main(data: Path, only: tuple[str, ...], records: str, store: bool, floor: bo
         return
     check_peers_installed()
     names = records.replace(",", " ").split()
-    if floor:
-        sys.exit(not check_floor(data / "mitdb", names))
-    results = measure(data / "mitdb", names, only or PARTS)
+    with avx512(allowed=False):
+        if floor:
+            sys.exit(not check_floor(data / "mitdb", names))
+        results = measure(data / "mitdb", names, only or PARTS)
     if store or not (only or names):
         for name, content in results.items():
             write_file(RESULTS / f"{name}.json", json.dumps(content, indent=1, allow_nan=False) + "\n")

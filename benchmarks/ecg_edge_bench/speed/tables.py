@@ -1,4 +1,4 @@
-"""The tables of docs/benchmarks.md and of the model cards, made from stored results."""
+"""The tables in docs/ that are made from stored results."""
 
 import json
 import re
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ecg_edge.errors import InputError
+from ecg_edge.writers.atomic import write_file
 from ecg_edge_bench.device.tables import (
     Section,
     as_markdown,
@@ -90,6 +91,30 @@ def gate_section(results: dict[str, Any]) -> Section:
     return Section("gate", "The gate", [], rows)
 
 
+def _microcontroller_section(stored: dict[str, Any]) -> Section:
+    """What benchmarks/microcontroller.py found, with a column for each build."""
+    builds = stored["boards"]
+    rows = [["", *builds]]
+    for name, key, unit, show in (
+        ("Flash", "flash_bytes", 1024, "{:.0f} KB"),
+        ("RAM, with the stack", "ram_bytes", 1024, "{:.1f} KB"),
+        ("Instructions for a second of ECG", "instructions_a_second", 1e6, "{:.1f} million"),
+        ("The same, in the costliest record", "in_the_costliest_record", 1e6, "{:.1f} million"),
+        ("Instructions in the worst 0.1 s", "in_the_worst_tenth_of_a_second", 1e6, "{:.1f} million"),
+        ("Events, all equal to the desktop's", "same_events", 1, "{:,.0f}"),
+    ):
+        rows.append([name, *(show.format(each[key] / unit) for each in builds.values())])
+    return Section("microcontroller", "", [], rows)
+
+
+def _live_cost_section(stored: dict[str, Any]) -> Section:
+    """What benchmarks/live_cost.py found."""
+    rows = [["", "CPU time of a push, µs", "Peak memory, MB"]]
+    for key, name in ("this", "This version"), ("other", "The first release"):
+        rows.append([name, figure(stored[key]["microseconds"]), figure(stored[key]["megabytes"])])
+    return Section("live_cost", "", [], rows)
+
+
 def stored_sections(folder: Path) -> dict[str, Section]:
     stored = {path.stem: json.loads(path.read_text(encoding="utf-8")) for path in folder.glob("*.json")}
     found: list[Section] = []
@@ -97,8 +122,11 @@ def stored_sections(folder: Path) -> dict[str, Section]:
         found += [_accuracy_section(accuracy, model) for model in CARDS]
     if speed := stored.get("speed"):
         hardware, peers = speed["hardware"], peer_section(speed["peers"])
+        kernels = f"Our kernels: {speed['our_kernels']}. " if "our_kernels" in speed else ""
         found += [
-            Section("hardware", "", [f"{hardware_text(hardware)}. Versions: {versions_text(hardware)}."]),
+            Section(
+                "hardware", "", [f"{hardware_text(hardware)}. {kernels}Versions: {versions_text(hardware)}."]
+            ),
             _ratio_section(speed["targets"]),
             replace(
                 peers, notes=[f"On {speed['signals']}, scored from {speed['start']:g} s. {peers.notes[0]}"]
@@ -106,11 +134,21 @@ def stored_sections(folder: Path) -> dict[str, Section]:
         ]
     if device := stored.get("device"):
         found += [*sections(device), *_shipped_sections(device)]  # of two with one key, the later stands
+    if boards := stored.get("microcontroller"):
+        found.append(_microcontroller_section(boards))
+    if live := stored.get("live_cost"):
+        found.append(_live_cost_section(live))
     if gate := stored.get("gate"):
         found.append(gate_section(gate))
     if papers := stored.get("papers"):
         found.append(paper_section(papers))
     return {section.key: section for section in found}
+
+
+def store_result(name: str, content: dict[str, Any], folder: Path, page: Path) -> None:
+    """Writes NAME.json in the folder of results, and makes the page's tables anew."""
+    write_file(folder / f"{name}.json", json.dumps(content, indent=1, allow_nan=False) + "\n")
+    write_file(page, filled(page.read_text(encoding="utf-8"), folder))
 
 
 def filled(page: str, folder: Path) -> str:

@@ -9,6 +9,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from functools import partial
 from importlib import import_module
@@ -29,6 +30,7 @@ from ecg_edge_bench.device.peers import evenly_spaced, neurokit_process, sleepec
 from ecg_edge_bench.device.signals import BenchSignal
 from ecg_edge_bench.device.timing import best_times
 
+_NO_AVX512 = "ECG_EDGE_NO_AVX512"
 _ROUNDS = 5
 _NEUROKIT_RECORDS = 2  # ecg_process takes a quarter of a minute for each
 _MODEL_ROUNDS = 20
@@ -79,6 +81,18 @@ class Ratio:
         return asdict(self) | {"value": self.value, "met": self.met}
 
 
+@contextmanager
+def avx512(*, allowed: bool) -> Iterator[None]:
+    """Sets whether the engines and models that are made in the block, here or in a child, may use AVX-512."""
+    earlier = os.environ.get(_NO_AVX512)
+    os.environ[_NO_AVX512] = "0" if allowed else "1"
+    try:
+        yield
+    finally:
+        del os.environ[_NO_AVX512]
+        os.environ.update({} if earlier is None else {_NO_AVX512: earlier})
+
+
 def _milliseconds(
     signals: Sequence[BenchSignal], rounds: int, **functions: Callable[..., object]
 ) -> dict[str, float]:
@@ -117,9 +131,13 @@ def against_neurokit(signals: Sequence[BenchSignal]) -> Iterator[Ratio]:
 
 
 def against_litert(signals: Sequence[BenchSignal]) -> Iterator[Ratio]:
-    """Each default model, called as it is live, a row at a time, and as on a file, with many rows."""
+    """Each default model, called as it is live, a row at a time, and as on a file, with many rows.
+
+    LiteRT cannot be told to leave AVX-512 alone, so here both sides may use it.
+    """
     for task in TASKS:
-        models = {backend: load_model(task, backend=backend) for backend in ("native", "litert")}
+        with avx512(allowed=True):
+            models = {backend: load_model(task, backend=backend) for backend in ("native", "litert")}
         inputs = extract(models["native"].spec, signals[0].samples, signals[0].sampling_rate)
         count = min(_BEAT_CALLS, *map(len, inputs.values()))
         for size, manner in (1, "singly"), (count, "at once"):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from ecg_edge import InputError
+from ecg_edge.inference.native import instruction_set
 from ecg_edge.model_spec import TASKS
 from ecg_edge_bench.device import peers
 from ecg_edge_bench.device.signals import generated_signal
@@ -62,8 +63,19 @@ def test_targets_can_be_measured(monkeypatch, name, count):
     assert len(ratios) == count and all(ratio.first > 0 and ratio.second > 0 for ratio in ratios)
 
 
+def test_avx512_can_be_switched_off_for_a_block(monkeypatch):
+    monkeypatch.delenv("ECG_EDGE_NO_AVX512", raising=False)
+    fastest = instruction_set()
+    with targets.avx512(allowed=False):
+        assert instruction_set() == fastest.replace("AVX-512 VNNI", "AVX2")
+        with targets.avx512(allowed=True):
+            assert instruction_set() == fastest
+        assert "512" not in instruction_set()
+    assert instruction_set() == fastest
+
+
 def test_benchmarks_page_shows_the_stored_results():
-    for name in ("benchmarks", "model-beat", "model-rhythm", "model-screen"):
+    for name in ("benchmarks", "microcontroller", "pipeline", "model-beat", "model-rhythm", "model-screen"):
         page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
         assert filled(page, ROOT / "benchmarks/results") == page, "run python benchmarks/speed.py --docs"
 

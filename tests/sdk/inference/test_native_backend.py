@@ -1,3 +1,4 @@
+import itertools
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -48,6 +49,15 @@ def counts_from_reference(model, spread=2.0):
 def test_operators_equal_the_reference_kernels_and_softmax_is_within_a_count(case):
     for seed in range(3):
         assert counts_from_reference(model_of(case, seed)).max() <= (case in ("softmax", "u-net"))
+
+
+@pytest.mark.parametrize("no_avx512", "01")
+def test_rows_of_any_length_and_any_number_of_channels_fit_the_kernels_tiles(monkeypatch, no_avx512):
+    monkeypatch.setenv("ECG_EDGE_NO_AVX512", no_avx512)
+    for columns, channels in itertools.product(range(1, 20), (5, 16, 27, 40)):
+        net = Net(columns)
+        output = net.conv(net.input(1, columns, 6), channels, (1, 3))
+        assert counts_from_reference(net.write(output)).max() == 0, (columns, channels)
 
 
 def test_the_cases_cover_every_operator():

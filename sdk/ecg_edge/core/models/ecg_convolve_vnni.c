@@ -135,7 +135,8 @@ TARGET void ecg_run_step_vnni(const ecg_graph *graph, const ecg_step *step, int8
         __m512i bytes = _mm512_maskz_loadu_epi8(present, arena + step->input.start + at);
         _mm512_storeu_si512(flipped + at, _mm512_xor_si512(bytes, _mm512_set1_epi8(INT8_MIN)));
     }
-    if ((step->columns + 5) / 6 == (step->columns + 7) / 8) /* tiles of 6 then need no more passes */
+    /* A tile must fit in the row. Where tiles of 6 need no more passes than tiles of 8, they waste less. */
+    if (step->columns < 8 || (step->columns + 5) / 6 == (step->columns + 7) / 8)
         convolve(graph, step, flipped, arena, 6);
     else
         convolve(graph, step, flipped, arena, 8);
