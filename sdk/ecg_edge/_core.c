@@ -266,7 +266,6 @@ PyMODINIT_FUNC PyInit__core(void) {
          PyModule_AddIntMacro(module, ECG_BLOCK) || PyModule_AddIntMacro(module, ECG_SAMPLE_MAX) ||
          PyModule_AddIntMacro(module, ECG_DENOISE_DELAY) || PyModule_AddIntMacro(module, ECG_CORE_DELAY) ||
          PyModule_AddIntMacro(module, ECG_SEGMENT_LENGTH) ||
-         PyModule_AddIntMacro(module, ECG_SEGMENT_BEFORE) ||
          PyModule_AddIntMacro(module, ECG_SEGMENT_AFTER) || PyModule_AddIntMacro(module, ECG_CHANNELS) ||
          PyModule_AddIntMacro(module, ECG_MEASURES) || PyModule_AddIntMacro(module, ECG_DB6_HISTORY))) {
         Py_CLEAR(module);

@@ -85,8 +85,8 @@ static bool parse_input(PyObject *fields, int task, ecg_input *input) {
                                                                       : "the task has no such feature");
 }
 
-/* From (graph, inputs, classes). With an empty graph, Python answers and gets those inputs. Returns the bytes
- * of workspace that are needed, or -1. */
+/* From (graph, inputs, classes). With an empty graph, Python runs the model on those inputs. Returns the
+ * bytes of workspace that are needed, or -1. */
 static Py_ssize_t parse_model(PyObject *fields, int task, ecg_model *model) {
     const char *graph, *classes;
     Py_ssize_t graph_size, class_count, workspace = 0;
@@ -190,7 +190,7 @@ static bool configure(binding *self, PyObject *arguments) {
     bool has_questions = decides;
     for (int task = 0; task < ECG_TASKS; task++) has_questions |= self->is_asked[task];
     scanner->intake.ignores_contact = !decides;
-    scanner->asks_nothing = !has_questions;
+    scanner->only_detects = !has_questions;
     scanner->skips_signal = !has_questions && !keeps_signal;
     return true;
 }

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ecg_edge.inference.native import compile_graph
-from ecg_edge.inference.native.graph import Buffer, Graph, Kind, Step, View
+from ecg_edge.inference.native.graph import Buffer, Graph, KernelStep, Kind, View
 from ecg_edge.inference.native.tflite_file import Network, Operator, StoredTensor, read_network
 
 _SMALL_ARENA = 8192  # bytes; the screening model's features need more than this anyway
@@ -91,7 +91,7 @@ def _split_row_layers(network: Network, index: int) -> tuple[Network, Network | 
 # ---- Overlapping buffers ----
 
 
-def _pieces(step: Step) -> Iterator[Step]:
+def _pieces(step: KernelStep) -> Iterator[KernelStep]:
     """The step, cut along the axis on which its output advances furthest."""
     output = step.views[0]
     if step.rows > 1 and abs(output.row_stride) > abs(output.column_stride):
@@ -111,7 +111,7 @@ def _pieces(step: Step) -> Iterator[Step]:
         yield step._replace(views=views, **{axis: min(length, count - first)})
 
 
-def _extent(step: Step, view: View, reach: tuple[int, int] | None) -> tuple[int, int]:
+def _extent(step: KernelStep, view: View, reach: tuple[int, int] | None) -> tuple[int, int]:
     """From where to where in its buffer the step uses the view."""
     first, end = reach or (0, step.channels)
     travels = view.row_stride * (step.rows - 1), view.column_stride * (step.columns - 1)
@@ -122,7 +122,7 @@ def _extent(step: Step, view: View, reach: tuple[int, int] | None) -> tuple[int,
 
 
 def _live_extents(
-    steps: list[Step], buffers: list[Buffer], inputs: list[Buffer], output: Buffer
+    steps: list[KernelStep], buffers: list[Buffer], inputs: list[Buffer], output: Buffer
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each buffer and moment, the first byte that must be left alone and the end of those.
 
@@ -147,7 +147,7 @@ def _live_extents(
     return -live[..., 0], live[..., 1]
 
 
-def _overlap_buffers(steps: list[Step], inputs: list[Buffer], output: Buffer) -> list[Step]:
+def _overlap_buffers(steps: list[KernelStep], inputs: list[Buffer], output: Buffer) -> list[KernelStep]:
     """A planner. It gives each buffer the lowest start that it can have, and tries that in many orders."""
     steps = [piece for step in steps for piece in _pieces(step)]
     buffers = list(dict.fromkeys([*inputs, output, *(view.buffer for step in steps for view in step.views)]))

@@ -4,7 +4,7 @@
 #include <string.h>
 
 #define LOWEST_RATE 50
-/* Without a review model a review still settles its beats, but nothing rests on the answer. */
+/* Without a review model, reviews still count the beats for the summary. They are given zeros to ignore. */
 #define BLANK_ANSWER_BYTES (ECG_LONGEST_ANSWER * sizeof(ecg_probability))
 #define STALE ECG_SECONDS(6) /* without a beat, after which the recent heart rate is no longer shown */
 
@@ -111,7 +111,7 @@ static const char *check_models(const ecg_models *models) {
     if (models->waves && check_waves(models)) return check_waves(models);
     for (int task = 0; task < ECG_TASKS; task++) {
 #ifdef ECG_DESKTOP
-        if (!models->tasks[task].graph) continue; /* the binding has Python answer in its place */
+        if (!models->tasks[task].graph) continue; /* Python runs that model */
 #endif
         bool corrects = models->corrects_beats || models->corrects_rhythm;
         if (task == ECG_REVIEW_FACT && !models->tasks[task].graph && !corrects) continue;

@@ -22,9 +22,8 @@
 #if !defined(ECG_PORTABLE) && defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
 #define ECG_AVX2 1
 #define ECG_VECTORISED __attribute__((target_clones("avx2", "default"), flatten))
-#define ECG_FOR_AVX2                                                                      \
-    __attribute__((target("avx2"))) /* such a function may be called only if ECG_HAS_AVX2 \
-                                     */
+/* A function that is marked ECG_FOR_AVX2 may be called only if ECG_HAS_AVX2 is true. */
+#define ECG_FOR_AVX2 __attribute__((target("avx2")))
 #define ECG_HAS_AVX2 __builtin_cpu_supports("avx2")
 #elif defined(__GNUC__)
 /* These functions have large arrays. Inlined, those would stay on the stack throughout their callers. */

@@ -63,17 +63,19 @@ typedef int32_t ecg_q16;
 #define ECG_Q16(decimal) ((ecg_q16)((decimal)*ECG_ONE + ((decimal) < 0 ? -0.5 : 0.5)))
 
 static inline bool ecg_known(ecg_q16 a) { return a != ECG_UNKNOWN; }
+/* These are `a` if it is known, its magnitude, and a - b. */
 static inline ecg_q16 ecg_or(ecg_q16 a, ecg_q16 otherwise) { return ecg_known(a) ? a : otherwise; }
 static inline ecg_q16 ecg_size(ecg_q16 a) { return ecg_known(a) ? ecg_abs(a) : a; }
 static inline ecg_q16 ecg_minus(ecg_q16 a, ecg_q16 b) {
     return ecg_known(a) && ecg_known(b) ? a - b : ECG_UNKNOWN;
 }
+/* a / b: of two whole numbers, and of two fractions. */
 static inline ecg_q16 ecg_ratio(int64_t a, int64_t b) { return (ecg_q16)(a * ECG_ONE / b); }
 static inline ecg_q16 ecg_over(ecg_q16 a, ecg_q16 b) { return ecg_known(a) ? ecg_ratio(a, b) : a; }
+/* gain * a + offset. The macro takes the gain and offset as decimals. */
 static inline ecg_q16 ecg_line(ecg_q16 a, ecg_q16 gain, ecg_q16 offset) {
     return ecg_known(a) ? (ecg_q16)ecg_round_shift((int64_t)a * gain, 16) + offset : a;
 }
-/* gain * a + offset */
 #define ECG_LINE(gain, a, offset) ecg_line(a, ECG_Q16(gain), ECG_Q16(offset))
 
 /* a / (1 + |a|): fine near zero and coarse far from it. What is unknown becomes zero. */

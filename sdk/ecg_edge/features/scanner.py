@@ -39,7 +39,7 @@ class EngineInput(NamedTuple):
 
 
 class EngineModel(NamedTuple):
-    """An `ecg_model`. Without a graph Python answers in its place, and is given these inputs."""
+    """An `ecg_model`. Without a graph, Python runs the model and the engine computes these inputs."""
 
     graph: bytes
     inputs: tuple[EngineInput, ...]

@@ -1,4 +1,4 @@
-"""The C engine with its models. It runs those that it can; Python answers its questions for the others."""
+"""The C engine with its models. It runs those that it can, and Python runs the others for it."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping

@@ -34,7 +34,7 @@ typedef struct {
     int8_t likeness; /* to the patient's own QRS complex, in per cent */
     bool is_faint;
     uint8_t top_at, bottom_at; /* where the signal around the peak is highest and lowest */
-    int16_t lead;              /* by how much the upward deflection is the larger, Q8 */
+    int16_t upward_excess;     /* Q8: by how much the upward deflection is the larger, as a share of both */
 } ecg_peak;
 
 typedef struct {

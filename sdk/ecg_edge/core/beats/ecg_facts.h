@@ -1,4 +1,9 @@
-/* What the scanner tells the timeline. Facts come in the order in which they fall due. */
+/* What the scanner reports to the timeline.
+ *
+ * A *fact* is anything that the scanner finds out. It *falls due* at the first point in the stream at which
+ * it can be known, and facts come in that order. A *question* is a fact that a model must run on, and the
+ * model's probabilities are its *answer*. A *row* is a detection's number within its stretch.
+ */
 #ifndef ECG_FACTS_H
 #define ECG_FACTS_H
 

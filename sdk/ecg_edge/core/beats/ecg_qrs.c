@@ -84,8 +84,8 @@ static likeness compare(const int8_t *first, const int8_t *second) {
     return best;
 }
 
-/* A clear beat teaches if it is like the patient's own, or like the last one, which is how a new shape gets
- * in. */
+/* Updates the patient's own QRS complex with a clear beat that is like it. A beat that is like the one before
+ * counts too, so that a new shape can take over. */
 ECG_VECTORISED
 static void learn_own_qrs(ecg_qrs *state, const ecg_peak *peak) {
     ecg_own_qrs *own = &state->own;
@@ -143,9 +143,9 @@ static inline void find_deflections(const ecg_qrs *state, ecg_peak *peak) {
         bottom_at = ecg_min(bottom_at, i + PADDED * (signal[i] != bottom));
     }
     int32_t base = (2 * signal[-MS(20)] + signal[0] + signal[SPAN - 1 + MS(20)]) / 4;
-    int32_t lead = (int32_t)(((int64_t)top + bottom - 2 * base) * 256 / (top - bottom + 1));
+    int32_t upward_excess = (int32_t)(((int64_t)top + bottom - 2 * base) * 256 / (top - bottom + 1));
     peak->top_at = (uint8_t)top_at, peak->bottom_at = (uint8_t)bottom_at;
-    peak->lead = (int16_t)ecg_saturate(lead, 256);
+    peak->upward_excess = (int16_t)ecg_saturate(upward_excess, 256);
 }
 
 ECG_VECTORISED
@@ -157,13 +157,13 @@ static void describe_peak(const ecg_qrs *state, ecg_peak *peak) {
 /* The R peak is the largest deflection. Where both directions are of a size the patient's usual one
  * is kept, or marks would jump between R and S. */
 static int64_t mark(ecg_qrs *state, const ecg_peak *peak) {
-    const int32_t lead = peak->lead, top_at = peak->top_at, bottom_at = peak->bottom_at;
+    const int32_t upward_excess = peak->upward_excess, top_at = peak->top_at, bottom_at = peak->bottom_at;
     if (state->direction == 0) { /* R comes before S, so an even contest goes to the earlier */
-        state->direction = (ecg_abs(lead) > 64 ? lead > 0 : top_at < bottom_at) ? 1 : -1;
+        state->direction = (ecg_abs(upward_excess) > 64 ? upward_excess > 0 : top_at < bottom_at) ? 1 : -1;
     }
-    state->polarity += (lead - state->polarity) / 16;
+    state->polarity += (upward_excess - state->polarity) / 16;
     if (state->polarity * state->direction < -64) state->direction = -state->direction;
-    return peak->tick - MARK_REACH + (lead + 112 * state->direction > 0 ? top_at : bottom_at);
+    return peak->tick - MARK_REACH + (upward_excess + 112 * state->direction > 0 ? top_at : bottom_at);
 }
 
 /* Where the last beat's T wave falls, and far blunter than that beat, however tall. So is a very early

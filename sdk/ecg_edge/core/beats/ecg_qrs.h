@@ -54,7 +54,7 @@ typedef struct {
     int32_t beats;                  /* found so far, up to a few */
     int32_t hum;        /* the caller's ecg_hum.level; peaks under a sixteenth of it are its residue */
     int32_t sharpness;  /* running slope / height of beats, Q8 */
-    int32_t polarity;   /* running lead of the upward over the downward deflection, Q8 */
+    int32_t polarity;   /* running mean of the peaks' upward_excess */
     int32_t direction;  /* 1 or -1: the deflection that is marked when both are of a size */
     int64_t first, end; /* peaks outside first <= tick < end are edge effects; an end of 0 is none yet */
 } ecg_qrs;

@@ -7,8 +7,8 @@
 #define SCREEN_HOP (2 * ECG_RATE)
 #define RHYTHM_HOP (5 * ECG_RATE)
 #define DETECTION_LAG 230 /* ticks from an R peak until the detector has had its chance to report it */
-/* Of the usual interval. Only after a beat earlier than that does the next interval say where it came from.
- */
+/* A beat is on time from this share of the usual interval. Only an earlier one needs the next interval, which
+ * shows whether it came from the atria or the ventricles. */
 #define ON_TIME_PERCENT 93
 #define ON_TIME_WAIT 378            /* ticks, so 1.05 s: the longest that a beat on time waits for the next */
 #define REVIEW_WAIT (90 * ECG_RATE) /* the longest that a detection waits, however slow the heart */
@@ -25,9 +25,9 @@ static int64_t whole_blocks(int64_t ticks) { return (ticks + ECG_BLOCK - 1) / EC
 static ecg_time time_of(const ecg_scanner *scanner, int64_t tick) { return scanner->start + tick * ECG_TICK; }
 
 /* The core's clock at which the clean signal has reached `tick`. */
-static int64_t clean_by(int64_t tick) { return whole_blocks(tick + ECG_CORE_DELAY); }
+static int64_t clean_due(int64_t tick) { return whole_blocks(tick + ECG_CORE_DELAY); }
 
-static void tell(ecg_scanner *scanner, ecg_fact *fact) {
+static void report(ecg_scanner *scanner, ecg_fact *fact) {
     fact->due = scanner->clock;
     fact->is_steady = fact->kind < ECG_TASKS && ecg_is_steady(&scanner->history, fact);
     scanner->listener.fact(scanner->listener.context, fact);
@@ -74,31 +74,31 @@ static bool is_remnant(const ecg_scanner *scanner, const ecg_beat *beat, int32_t
            before != epoch || after != epoch;
 }
 
-static void tell_first_change(ecg_scanner *scanner) {
+static void report_first_change(ecg_scanner *scanner) {
     ecg_change *changes = scanner->changes;
     ecg_fact fact = {.kind = ECG_CONTACT_FACT, .time = changes->time};
     fact.about.contact.state = changes->state;
     fact.about.contact.is_declared = changes->is_declared;
     memmove(changes, changes + 1, (size_t)--scanner->change_count * sizeof *changes);
-    tell(scanner, &fact);
+    report(scanner, &fact);
 }
 
 /* Moves the clock on to `until`, past the changes that fall due before then. */
 static void advance(ecg_scanner *scanner, ecg_time until) {
     while (scanner->change_count > 0 && scanner->changes[0].due < until) {
         scanner->clock = ecg_max64(scanner->clock, scanner->changes[0].due);
-        tell_first_change(scanner);
+        report_first_change(scanner);
     }
     scanner->clock = ecg_max64(scanner->clock, until);
 }
 
-static void tell_clock(ecg_scanner *scanner) { tell(scanner, &(ecg_fact){.kind = ECG_CLOCK_FACT}); }
+static void report_clock(ecg_scanner *scanner) { report(scanner, &(ecg_fact){.kind = ECG_CLOCK_FACT}); }
 
 static void take_change(void *context, const ecg_change *change) {
     ecg_scanner *scanner = context;
     if (change->is_declared) note_break(scanner, change);
     /* Only a contact that flickers fills the queue. Its changes then come early, and none is lost. */
-    if (scanner->change_count == ECG_WAITING_CHANGES) tell_first_change(scanner);
+    if (scanner->change_count == ECG_WAITING_CHANGES) report_first_change(scanner);
     scanner->changes[scanner->change_count++] = *change;
 }
 
@@ -106,16 +106,17 @@ static void take_change(void *context, const ecg_change *change) {
  *
  * `now` is the core's clock. When the stretch is over it is ECG_NEVER, so that nothing is waited for. */
 
-static int64_t cut_by(const ecg_history *history, int32_t row) {
+/* When a detection has been reported and its whole window of clean signal has come. */
+static int64_t cut_due(const ecg_history *history, int32_t row) {
     return ecg_max64(ecg_reported_at(history, row),
-                     clean_by(ecg_row_at(history, row)->tick + ECG_SEGMENT_AFTER));
+                     clean_due(ecg_row_at(history, row)->tick + ECG_SEGMENT_AFTER));
 }
 
 /* When a detection starts to count as one of the later beats of those before it. */
-static int64_t known_by(const ecg_scanner *scanner, int32_t row) {
+static int64_t later_beat_due(const ecg_scanner *scanner, int32_t row) {
     const ecg_history *history = &scanner->history;
     if (row >= history->detected) return ECG_NEVER;
-    int64_t whole = clean_by(ecg_row_at(history, row)->tick + scanner->needs.after);
+    int64_t whole = clean_due(ecg_row_at(history, row)->tick + scanner->needs.after);
     return ecg_max64(ecg_reported_at(history, row), scanner->needs.waits_for_whole ? whole : 0);
 }
 
@@ -126,8 +127,8 @@ static int64_t beat_due(const ecg_scanner *scanner, int32_t row) {
     bool is_on_time = (int64_t)200 * beat->rr >= (int64_t)ON_TIME_PERCENT * beat->usual_rr;
     int32_t wait = needs->skips_on_time && is_on_time ? ON_TIME_WAIT : needs->later_beats * ECG_LONGEST_WAIT;
     int64_t overdue = whole_blocks(beat->tick + wait + DETECTION_LAG);
-    int64_t has_later_beats = ecg_min64(known_by(scanner, row + needs->later_beats), overdue);
-    int64_t has_signal = ecg_max64(cut_by(&scanner->history, row), clean_by(beat->tick + needs->after));
+    int64_t has_later_beats = ecg_min64(later_beat_due(scanner, row + needs->later_beats), overdue);
+    int64_t has_signal = ecg_max64(cut_due(&scanner->history, row), clean_due(beat->tick + needs->after));
     return ecg_max64(has_signal, has_later_beats);
 }
 
@@ -137,11 +138,12 @@ static void ask_about_beats(ecg_scanner *scanner, int64_t now) {
         if (due > now) return;
         const ecg_row *beat = ecg_row_at(&scanner->history, scanner->next_beat);
         ecg_fact fact = fact_at(scanner, ECG_BEAT_FACT, beat->tick, scanner->next_beat++);
-        while (fact.later < scanner->needs.later_beats && known_by(scanner, fact.row + fact.later + 1) <= due)
+        while (fact.later < scanner->needs.later_beats &&
+               later_beat_due(scanner, fact.row + fact.later + 1) <= due)
             fact.later++;
         fact.about.beat.epoch = beat->epoch;
         fact.about.beat.p_likeness = beat->measures[ECG_P_LIKENESS];
-        tell(scanner, &fact);
+        report(scanner, &fact);
     }
 }
 
@@ -152,12 +154,12 @@ static void ask_for_reviews(ecg_scanner *scanner, int64_t now) {
         int32_t first = scanner->next_review, count = ECG_REVIEWED;
         int32_t known = first + ECG_REVIEWED + ECG_REVIEW_AFTER; /* one past the last row in view */
         int64_t tick = ecg_row_at(history, first)->tick, overdue = tick + REVIEW_WAIT;
-        if (known > history->cut || cut_by(history, known - 1) > overdue) {
+        if (known > history->cut || cut_due(history, known - 1) > overdue) {
             if (now < overdue) return;
             known = ecg_min(known, history->cut);
             int32_t end = known;
             if (scanner->cores[0].ticks >= overdue) {
-                while (cut_by(history, known - 1) > overdue) known--;
+                while (cut_due(history, known - 1) > overdue) known--;
                 end = ecg_first_row_from(history, overdue - REVIEW_HINDSIGHT, known - 1, ECG_KEPT_BEATS);
             }
             count = ecg_min(count, end - first);
@@ -169,7 +171,7 @@ static void ask_for_reviews(ecg_scanner *scanner, int64_t now) {
         fact.about.following =
             fact.later >= count ? time_of(scanner, ecg_row_at(history, first + count)->tick) : ECG_NEVER;
         scanner->next_review += count;
-        tell(scanner, &fact);
+        report(scanner, &fact);
     }
 }
 
@@ -177,8 +179,8 @@ static void ask_for_reviews(ecg_scanner *scanner, int64_t now) {
 static void cut_beats(ecg_scanner *scanner, int64_t now) {
     ecg_history *history = &scanner->history;
     ask_about_beats(scanner, now);
-    while (history->cut < history->detected && cut_by(history, history->cut) <= now) {
-        /* Only a review's worth of waves need be kept, so one that is due cannot wait for this beat. */
+    while (history->cut < history->detected && cut_due(history, history->cut) <= now) {
+        /* This beat's wave may overwrite the oldest that the next review reads, so that review goes first. */
         if (history->cut == scanner->next_review + ECG_REVIEWED + ECG_REVIEW_AFTER)
             ask_for_reviews(scanner, now);
         ecg_enter_stage(scanner, ECG_SEGMENT_STAGE);
@@ -210,7 +212,7 @@ static void ask_to_screen(ecg_scanner *scanner, int64_t end) {
     int32_t first = ecg_first_row_from(history, end - ECG_SCREEN_TICKS, fact.row, ECG_SCREEN_BEATS);
     fact.about.screen.detections = fact.row + 1 - first;
     fact.about.screen.span = span_of_window(history, end);
-    tell(scanner, &fact);
+    report(scanner, &fact);
 }
 
 static void ask_about_rhythm(ecg_scanner *scanner, int64_t end, bool is_last) {
@@ -220,7 +222,7 @@ static void ask_about_rhythm(ecg_scanner *scanner, int64_t end, bool is_last) {
     for (int32_t row = first; row <= fact.row; row++)
         fact.about.rhythm.covered += ecg_row_at(history, row)->rr;
     fact.about.rhythm.is_last = is_last;
-    tell(scanner, &fact);
+    report(scanner, &fact);
 }
 
 /* Windows end at every hop. One more ends with the stretch, and waits until all its beats are known. */
@@ -238,7 +240,7 @@ static void ask_about_windows(ecg_scanner *scanner, int64_t now) {
         ask_about_rhythm(scanner, scanner->next_rhythm, false);
 }
 
-static void tell_silences(ecg_scanner *scanner, int64_t now) {
+static void report_silences(ecg_scanner *scanner, int64_t now) {
     const ecg_history *history = &scanner->history;
     for (; scanner->next_silence < history->detected; scanner->next_silence++) {
         int32_t row = scanner->next_silence;
@@ -248,7 +250,7 @@ static void tell_silences(ecg_scanner *scanner, int64_t now) {
         if (due > now || time_of(scanner, due) > scanner->end) return;
         ecg_fact fact = fact_at(scanner, ECG_SILENCE_FACT, until, row);
         find_epoch(scanner, fact.time, &fact.about.epoch);
-        tell(scanner, &fact);
+        report(scanner, &fact);
     }
 }
 
@@ -257,12 +259,13 @@ static bool is_too_short(const ecg_scanner *scanner) {
 }
 
 /* The order here is that of facts which fall due together. */
-static void tell_what_is_due(ecg_scanner *scanner, int64_t now) {
-    if (scanner->asks_nothing || is_too_short(scanner)) return;
+static void report_what_is_due(ecg_scanner *scanner, int64_t now) {
+    if (scanner->only_detects || is_too_short(scanner)) return;
     cut_beats(scanner, now);
-    while (scanner->change_count > 0 && scanner->changes[0].due <= scanner->clock) tell_first_change(scanner);
+    while (scanner->change_count > 0 && scanner->changes[0].due <= scanner->clock)
+        report_first_change(scanner);
     ask_about_windows(scanner, now);
-    tell_silences(scanner, now);
+    report_silences(scanner, now);
     ask_for_reviews(scanner, now);
 }
 
@@ -285,11 +288,11 @@ static void take_block(ecg_scanner *scanner) {
         int32_t epoch;
         if (!find_epoch(scanner, fact.time, &epoch) || is_remnant(scanner, &output->beats[i], epoch))
             continue;
-        if (!scanner->asks_nothing) ecg_history_add(&scanner->history, &output->beats[i], now, epoch);
-        tell(scanner, &fact);
+        if (!scanner->only_detects) ecg_history_add(&scanner->history, &output->beats[i], now, epoch);
+        report(scanner, &fact);
     }
-    tell_what_is_due(scanner, now);
-    tell_clock(scanner);
+    report_what_is_due(scanner, now);
+    report_clock(scanner);
     ecg_enter_stage(scanner, ECG_SIGNAL_STAGE);
 }
 
@@ -318,7 +321,7 @@ static void take_counts(void *context, int32_t counts[ECG_LEADS][ECG_LONGEST_FRA
 static void pass_frame(void *context) {
     ecg_scanner *scanner = context;
     advance(scanner, ecg_intake_time(&scanner->intake, scanner->intake.assigned) + 1);
-    tell_clock(scanner);
+    report_clock(scanner);
 }
 
 static void begin_stretch(void *context) {
@@ -336,7 +339,7 @@ static void begin_stretch(void *context) {
     scanner->next_screen = 2 * SCREEN_HOP;
     scanner->next_rhythm =
         ecg_max(2, (scanner->needs.rhythm_ticks + RHYTHM_HOP - 1) / RHYTHM_HOP) * RHYTHM_HOP;
-    tell(scanner, &(ecg_fact){.kind = ECG_STRETCH_BEGIN_FACT, .time = scanner->start});
+    report(scanner, &(ecg_fact){.kind = ECG_STRETCH_BEGIN_FACT, .time = scanner->start});
 }
 
 static void end_stretch(void *context) {
@@ -345,8 +348,8 @@ static void end_stretch(void *context) {
     for (int lead = 0; lead < scanner->intake.leads; lead++) {
         while (ecg_core_finish(&scanner->cores[lead], &scanner->output)) take_output(scanner, lead);
     }
-    tell_what_is_due(scanner, ECG_NEVER);
-    tell(scanner, &(ecg_fact){.kind = ECG_STRETCH_END_FACT, .time = scanner->end});
+    report_what_is_due(scanner, ECG_NEVER);
+    report(scanner, &(ecg_fact){.kind = ECG_STRETCH_END_FACT, .time = scanner->end});
 }
 
 bool ecg_scanner_init(ecg_scanner *scanner, uint32_t inputs, uint32_t ticks, const ecg_needs *needs,
@@ -366,6 +369,6 @@ bool ecg_scanner_init(ecg_scanner *scanner, uint32_t inputs, uint32_t ticks, con
 void ecg_scanner_finish(ecg_scanner *scanner) {
     ecg_intake_finish(&scanner->intake);
     advance(scanner, ecg_intake_time(&scanner->intake, scanner->intake.received));
-    while (scanner->change_count > 0) tell_first_change(scanner);
-    tell_clock(scanner);
+    while (scanner->change_count > 0) report_first_change(scanner);
+    report_clock(scanner);
 }

@@ -58,16 +58,16 @@ typedef struct {
 typedef struct {
     ecg_scanner_listener listener;
     ecg_needs needs;
-    /* Set these after ecg_scanner_init to save work: only detections are told, and with both, no clean
-     * signal. */
-    bool asks_nothing, skips_signal;
+    /* A caller that wants no models may set these after ecg_scanner_init, to save work. With the first, only
+     * detections are reported. With both, the baseline is not removed and no clean signal is given. */
+    bool only_detects, skips_signal;
     ecg_intake intake;
     ecg_core cores[ECG_LEADS];
     ecg_output output;
     ecg_history history;
 
-    ecg_time clock;                          /* up to which every fact has been given */
-    ecg_change changes[ECG_WAITING_CHANGES]; /* the intake runs ahead of the clock, so its news waits */
+    ecg_time clock;                          /* every fact due by then is reported */
+    ecg_change changes[ECG_WAITING_CHANGES]; /* these wait here, since the intake is ahead of the clock */
     int32_t change_count;
     ecg_break breaks[ECG_KEPT_BREAKS]; /* a ring */
     uint32_t break_count, stretch_count;

@@ -39,8 +39,7 @@ TARGET ECG_INLINE __m256i load_shifts(const int8_t *shifts) {
     return _mm256_cvtepi8_epi32(_mm_loadl_epi64((const void *)shifts));
 }
 
-/* Whether every channel is scaled down, with a right shift and no left one. Trained layers nearly always are.
- */
+/* Whether every channel has a right shift and no left one, as those of trained layers nearly always do. */
 TARGET ECG_INLINE bool only_shifts_right(const ecg_scale *scales, int32_t channels) {
     __m256i zero = _mm256_setzero_si256(), faults = zero;
     for (const ecg_scale *scale = scales; channels > 0; scale++, channels -= ECG_LANES) {

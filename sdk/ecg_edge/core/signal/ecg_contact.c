@@ -121,8 +121,8 @@ static bool comes_to_rest(ecg_contact *contact) {
     return true;
 }
 
-/* An open input leaves a count or two of noise at the limit, which must not pass for a heart standing still.
- */
+/* Whether the trace rests at the amplifier's limit. An open input leaves a count or two of noise there, which
+ * must not pass for a heart standing still. */
 static bool is_resting(ecg_contact *contact, ecg_range range) {
     ecg_range rest = contact->rest;
     if (rest.low > rest.high) return comes_to_rest(contact);

@@ -28,23 +28,15 @@ enum {
 };
 
 /* AVX2 multiplies by four copies of a tap at once, and has too few registers to keep them all. */
+/* clang-format off */
 #if defined(ECG_AVX2)
-typedef struct {
-    int64_t copies[4];
-} __attribute__((aligned(32))) tap_entry;
-#define TAP(value)                     \
-    {                                  \
-        { value, value, value, value } \
-    }
+typedef struct { int64_t copies[4]; } __attribute__((aligned(32))) tap_entry;
+#define TAP(value) {{value, value, value, value}}
 #else
-typedef struct {
-    int32_t copies[1];
-} tap_entry;
-#define TAP(value) \
-    {              \
-        { value }  \
-    }
+typedef struct { int32_t copies[1]; } tap_entry;
+#define TAP(value) {{value}}
 #endif
+/* clang-format on */
 #define FILTER(a, b, c, d, e, f, g, h, i, j, k, l) \
     { TAP(a), TAP(b), TAP(c), TAP(d), TAP(e), TAP(f), TAP(g), TAP(h), TAP(i), TAP(j), TAP(k), TAP(l) }
 

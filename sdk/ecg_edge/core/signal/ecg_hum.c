@@ -7,8 +7,8 @@
 #define CENTRE_60 61        /* c in 64ths, which is exact */
 #define DAMPING (64 - 2 * WIDTH)
 
-/* Stops GCC from regrouping a sum or turning a product into shifts, which lengthens the wait between samples.
- */
+/* Stops GCC from regrouping a sum or turning a product into shifts. Either makes each sample wait longer for
+ * the one before. */
 static inline int64_t as_written(int64_t value) {
 #if defined(ECG_AVX2)
     __asm__("" : "+r"(value));

@@ -45,8 +45,8 @@ static void cut(beat_window *beat, const int32_t *ticks, int32_t before, int32_t
     halve_rate(ticks, beat->samples, 2 * beat->first, 2 * beat->end);
 }
 
-/* Whether a complex differs from the mean of `count` others by under 30% of their joint size, levels aside.
- */
+/* Whether a complex differs from the mean of `count` others by under 30% of their joint size. Each is taken
+ * relative to its own mean level. */
 static bool is_alike(const int32_t *qrs, const int32_t *sums, int32_t count) {
     int32_t mean[QRS_SAMPLES], level = 0, mean_level = 0;
     int64_t difference = 0, size = 0;

@@ -86,7 +86,7 @@ class View(NamedTuple):
     column_stride: int
 
 
-class Step(NamedTuple):
+class KernelStep(NamedTuple):
     kind: Kind
     rows: int
     columns: int
@@ -99,11 +99,11 @@ class Step(NamedTuple):
     settings: tuple[int, ...]
 
 
-Planner = Callable[[list[Step], list[Buffer], Buffer], list[Step]]
+Planner = Callable[[list[KernelStep], list[Buffer], Buffer], list[KernelStep]]
 """Given the steps, the inputs and the output, it places every buffer and returns the steps to run."""
 
 
-def place_whole_buffers(steps: list[Step], inputs: list[Buffer], output: Buffer) -> list[Step]:
+def place_whole_buffers(steps: list[KernelStep], inputs: list[Buffer], output: Buffer) -> list[KernelStep]:
     """Gives each buffer, largest first, the lowest start that is free from its first use to its last."""
     uses = [(buffer, 0) for buffer in inputs]
     uses += [(view.buffer, index) for index, step in enumerate(steps) for view in step.views]
@@ -131,7 +131,12 @@ def pack_scales(bias: ArrayLike, multiplier: ArrayLike, left: ArrayLike, right: 
     """An `ecg_scale` for each block of channels, or a single one if all four arguments are numbers."""
     (channels,) = np.broadcast(bias, multiplier, left, right).shape or (LANES,)
     fields = np.zeros((4, -(-channels // LANES) * LANES), np.int64)
-    fields[0, :channels], fields[1, :channels], fields[2, :channels], fields[3, :channels] = bias, multiplier, left, right
+    fields[0, :channels], fields[1, :channels], fields[2, :channels], fields[3, :channels] = (
+        bias,
+        multiplier,
+        left,
+        right,
+    )
     scales = np.zeros(fields.shape[1] // LANES, _SCALE)
     scales["bias"], scales["multiplier"], scales["left"], scales["right"] = fields.reshape(4, -1, LANES)
     return scales.tobytes()
@@ -152,7 +157,7 @@ def _merged_axes(shape: Sequence[int], places: Sequence[Place]) -> list[tuple[in
 class GraphBuilder:
     def __init__(self) -> None:
         self._buffers: dict[int, Buffer] = {}
-        self._steps: list[Step] = []
+        self._steps: list[KernelStep] = []
         self._constants: dict[bytes, int] = {b"": 0}
         self._constant_bytes = self._buffer_bytes = self._work = 0
 
@@ -170,7 +175,12 @@ class GraphBuilder:
         owner = place
         while owner.base is not None:
             owner = owner.base
-        return self._buffers[id(owner)], 0 if place.size == owner.size and place.flags.c_contiguous else place.ctypes.data - owner.ctypes.data
+        return (
+            self._buffers[id(owner)],
+            0
+            if place.size == owner.size and place.flags.c_contiguous
+            else place.ctypes.data - owner.ctypes.data,
+        )
 
     def _store(self, constant: bytes) -> int:
         """The offset of these bytes among the constants. Equal ones are stored once."""
@@ -221,10 +231,14 @@ class GraphBuilder:
             for n, (buffer, offset) in enumerate(located):
                 offset += sum(index * strides[n] for index, (_, strides) in zip(indices, outer, strict=True))
                 views.append(View(buffer, offset, row_strides[n], column_strides[n]))
-            self._steps.append(Step(kind, rows, columns, channels, views, reach, constants, settings))
+            self._steps.append(KernelStep(kind, rows, columns, channels, views, reach, constants, settings))
 
     def copy(self, output: Place, source: Place) -> None:
-        self.add(Kind.COPY, output, source if source.shape == output.shape else np.broadcast_to(source, output.shape))
+        self.add(
+            Kind.COPY,
+            output,
+            source if source.shape == output.shape else np.broadcast_to(source, output.shape),
+        )
 
     def contiguous(self, place: Place) -> Place:
         """The place itself if its bytes lie in order, and otherwise a copy."""

@@ -9,7 +9,8 @@
 #include "../../beats/ecg_scanner.h"
 #include "../ecg_graph.h"
 
-/* A question, and memory to work out its features in. */
+/* The moment for which a model's features are wanted: the history then, the question, and memory to work in.
+ */
 typedef struct {
     const ecg_history *history;
     const ecg_fact *fact;

@@ -36,8 +36,8 @@ static void window(ecg_moment *moment, const ecg_input *input, const ecg_tensor 
     ecg_put(tensor, 0, samples, input->length);
 }
 
-/* Seconds. An interval that is unknown, as at the start or across a break, takes the patient's usual length.
- */
+/* The intervals around a beat, in seconds. One that is unknown, as at the start or across a break, takes the
+ * patient's usual length. */
 static void rr_intervals(ecg_moment *moment, const ecg_input *input, const ecg_tensor *tensor) {
     const ecg_fact *fact = moment->fact;
     for (int32_t i = 0; i < input->length; i++) {
