@@ -1,30 +1,29 @@
 """Running one function over many inputs, on several cores or on a Dask cluster.
 
-A worker that dies loses at most its own job.
+A worker that dies loses at most its own job. The modules for processes and clusters are imported where they
+are used, because they would slow the start of every run on a single file.
 """
 
-import logging
-import multiprocessing
 import os
 import pickle
 import signal
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
-from multiprocessing import resource_tracker
-from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from queue import Empty, SimpleQueue
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ecg_edge import __version__
 from ecg_edge.bundle.shipped import shipped_bundles
 from ecg_edge.errors import EcgEdgeError, InputError, import_extra
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+    from queue import SimpleQueue
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -102,6 +101,8 @@ def _run_here(work: _Work, jobs: Sequence[Any], on_progress: Progress) -> _Resul
 @contextmanager
 def _sigint_blocked() -> Iterator[None]:
     """A process started in this block inherits it, so Ctrl-C reaches only the parent, which stops it."""
+    from multiprocessing import resource_tracker
+
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -117,6 +118,8 @@ class _Worker:
     """A process that takes a job at a time, and answers with fractions done, then a tuple of the result."""
 
     def __init__(self, work: _Work) -> None:
+        import multiprocessing
+
         context = multiprocessing.get_context("spawn")  # an inference runtime's threads do not survive a fork
         self.connection, worker_end = context.Pipe()
         self.process = context.Process(target=_serve, args=(worker_end, work), daemon=True)
@@ -133,7 +136,7 @@ class _Worker:
             self.process.terminate()
 
 
-def _serve(connection: Connection, work: _Work) -> None:
+def _serve(connection: "Connection", work: _Work) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(EOFError, OSError, KeyboardInterrupt):
         while True:
@@ -141,6 +144,8 @@ def _serve(connection: Connection, work: _Work) -> None:
 
 
 def _run_in_processes(work: _Work, jobs: Sequence[Any], processes: int, on_progress: Progress) -> _Results:
+    from multiprocessing.connection import wait
+
     busy: list[_Worker] = []
     idle: list[_Worker] = []
     started = done = 0
@@ -176,6 +181,8 @@ def _run_in_processes(work: _Work, jobs: Sequence[Any], processes: int, on_progr
 
 def _run_on_cluster(work: _Work, jobs: Sequence[Any], address: str, on_progress: Progress) -> _Results:
     """Dask itself gives a dead worker's jobs to the others, and gives up on one that kills several."""
+    from queue import SimpleQueue
+
     if not jobs:
         return
     dask = import_extra("distributed", extra="cluster", purpose="--cluster")
@@ -198,6 +205,8 @@ def _run_on_cluster(work: _Work, jobs: Sequence[Any], address: str, on_progress:
 
 
 def _connect(dask: ModuleType, address: str) -> Any:
+    import logging
+
     remedy = "give --cluster the address that `dask scheduler` printed, such as tcp://10.0.0.5:8786"
     if not address.strip():  # Dask would start a cluster of its own
         raise InputError(f"the scheduler's address is empty: {remedy}")
@@ -221,8 +230,10 @@ def _first_cause(error: BaseException) -> str:
     return getattr(error, "strerror", None) or str(error) or "no answer"
 
 
-def _next_finished(client: Any, finished: SimpleQueue[Any], address: str) -> Any:
+def _next_finished(client: Any, finished: "SimpleQueue[Any]", address: str) -> Any:
     """Wait for a job to finish, but not for ever on a cluster that has no workers, as Dask would."""
+    from queue import Empty
+
     had_workers = time.monotonic()
     while time.monotonic() - had_workers < _NO_WORKERS_SECONDS:
         with suppress(Empty):
@@ -238,6 +249,8 @@ def _next_finished(client: Any, finished: SimpleQueue[Any], address: str) -> Any
 
 
 def _result_of(dask: ModuleType, future: Any, address: str) -> Any:
+    from concurrent.futures import CancelledError
+
     try:
         return pickle.loads(future.result())
     except dask.KilledWorker:
