@@ -6,7 +6,6 @@ The records are generated and last 30 s, so that the overhead for each shows. Th
 machine. Fails if any run's table differs. `--write` stores results/archive.json.
 """
 
-import json
 import subprocess
 import sys
 import time
@@ -17,11 +16,10 @@ from typing import NamedTuple
 import click
 import psutil
 
-from ecg_edge.jobs import usable_cores
 from ecg_edge.synthetic import Stretch, generate
 from ecg_edge_bench.loopback_cluster import loopback_cluster
+from monitor_runs import ECG_EDGE, finish
 
-RESULTS = Path(__file__).parent / "results" / "archive.json"
 RATE, SECONDS = 250, 30
 
 
@@ -48,7 +46,7 @@ def cpu_seconds() -> float:
 
 
 def timed_run(folder: Path, *options: str) -> Run:
-    command = [sys.executable, "-m", "ecg_edge", "analyze", "records", "--table=table.csv", "-q", *options]
+    command = [*ECG_EDGE, "analyze", "records", "--table=table.csv", "-q", *options]
     started, used = time.perf_counter(), cpu_seconds()
     subprocess.run(command, cwd=folder, stdout=subprocess.DEVNULL, check=True)
     seconds, cpu = time.perf_counter() - started, cpu_seconds() - used
@@ -75,16 +73,13 @@ def main(records: int, write: bool) -> None:
     result = {
         "records": records,
         "record_seconds": SECONDS,
-        "cores": usable_cores(),
         "seconds": seconds,
         "cpu_seconds": cpu,
         "cpu_overhead_ms_per_record": round(1e3 * (cpu["one_worker"] - cpu["one_process"]) / records, 1),
         "overhead_ms_per_record": round(1e3 * (seconds["one_worker"] - seconds["one_process"]) / records, 1),
         "speedup_of_two_workers": round(seconds["one_worker"] / seconds["two_workers"], 2),
     }
-    print(text := json.dumps(result, indent=1))
-    if write:
-        RESULTS.write_text(text + "\n")
+    finish("archive", result, {}, store=write)
 
 
 if __name__ == "__main__":

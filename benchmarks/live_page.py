@@ -5,7 +5,6 @@
 Fails if the median step takes over 1.5 times as long. `--write` stores results/live_page.json.
 """
 
-import json
 import multiprocessing
 import select
 import socket
@@ -15,7 +14,6 @@ import time
 from collections.abc import Iterator
 from itertools import cycle, islice
 from multiprocessing.synchronize import Event
-from pathlib import Path
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -24,8 +22,8 @@ from numpy.typing import NDArray
 from ecg_edge import Analyzer
 from ecg_edge.synthetic import Stretch, generate
 from ecg_edge_bridge.web import WebView
+from monitor_runs import finish
 
-RESULTS = Path(__file__).parent / "results" / "live_page.json"
 VIEWERS = 10
 ROUNDS, STEPS = 4, 150
 STEP_SAMPLES, STEP_INTERVAL = 72, 0.01  # 0.2 s of signal every 10 ms: twenty times real time
@@ -81,12 +79,8 @@ def main() -> None:
         "longest_step_ms_watched": round(max(steps[True]) * 1e3, 1),
         "ratio": round(watched / alone, 2),
     }
-    print(text := json.dumps(result, indent=1))
-    if "--write" in sys.argv[1:]:
-        RESULTS.parent.mkdir(exist_ok=True)
-        RESULTS.write_text(text + "\n")
-    if watched / alone > LIMIT:
-        sys.exit(f"viewers slow acquisition by more than {LIMIT} times")
+    targets = {f"viewers slow a step by at most {LIMIT} times": watched / alone <= LIMIT}
+    finish("live_page", result, targets, store="--write" in sys.argv[1:])
 
 
 if __name__ == "__main__":

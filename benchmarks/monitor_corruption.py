@@ -35,7 +35,7 @@ DEVICES = (
 )
 WITH_A_CHECKSUM = ("ecg-edge", "bmd101", "bitalino")
 CHUNK_BYTES = 4096
-SLIP_ROOM = 1000
+MAX_SLIP = 1000  # samples by which miscounted losses may shift a stream in all
 
 
 def encoded(protocol: str, variant: str | None, millivolts: Floats, rate: float) -> tuple[bytes, float]:
@@ -66,7 +66,7 @@ def false_samples(clean: Floats, faulty: Floats) -> int:
     """Samples that differ from those sent. With no counter, a loss may be miscounted by a sample or two."""
     count = slip = 0
     edges = np.flatnonzero(np.diff(np.isnan(faulty), prepend=True, append=True))
-    padded = np.pad(clean, (0, SLIP_ROOM), constant_values=np.nan)
+    padded = np.pad(clean, (0, MAX_SLIP), constant_values=np.nan)
     for start, end in edges.reshape(-1, 2).tolist():
         reach = 3 if start else 64  # damage among the first frames also delays the decoder's start
         wrong, _, slip = min(

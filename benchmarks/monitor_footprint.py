@@ -23,7 +23,7 @@ START_UP_SECONDS = 30
 SETUPS = {
     "text": ("text", "--rate 360"),
     "ecg-edge": ("ecg-edge", ""),
-    "ecg-edge, --jsonl, --record": ("ecg-edge", "--jsonl events.jsonl --record records"),
+    "ecg-edge --jsonl --record": ("ecg-edge", "--jsonl events.jsonl --record records"),
 }
 
 
@@ -38,7 +38,7 @@ def running(*arguments: str, **options: Any) -> Iterator[subprocess.Popen[str]]:
             process.terminate()
 
 
-def watch(screen: int, seconds: float) -> None:
+def drain_screen(screen: int, seconds: float) -> None:
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         if select.select([screen], [], [], 0.1)[0]:
@@ -59,9 +59,9 @@ def main(seconds: int) -> None:
             port = simulator.stdout.readline().strip() if simulator.stdout else ""
             monitor = running("monitor", port, *options.split(), stdout=terminal, cwd=folder)
             monitors[name] = stack.enter_context(monitor).pid
-        watch(screen, START_UP_SECONDS)
+        drain_screen(screen, START_UP_SECONDS)
         before = {name: cpu_seconds(process_id) for name, process_id in monitors.items()}
-        watch(screen, seconds)
+        drain_screen(screen, seconds)
         rows = {
             name: {
                 "percent_of_one_core": round(100 * (cpu_seconds(process_id) - before[name]) / seconds, 2),

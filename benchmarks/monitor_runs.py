@@ -1,4 +1,7 @@
-"""What the monitor's benchmarks share: reading a process's costs from Linux, and storing a result."""
+"""What the monitor's benchmarks share: reading a process's costs from Linux, and storing a result.
+
+Run as a script, it only rewrites the manual's tables from the stored results.
+"""
 
 import json
 import os
@@ -9,8 +12,11 @@ from typing import Any
 
 from ecg_edge.inference.processor import describe_processor
 from ecg_edge.writers.atomic import write_file
+from ecg_edge_bench.monitor_tables import PAGES, with_tables
 
 ECG_EDGE = [sys.executable, "-m", "ecg_edge"]
+RESULTS = Path(__file__).parent / "results"
+DOCS = Path(__file__).parent.parent / "docs"
 
 
 def resident_megabytes(process_id: int, *, peak: bool = False) -> float:
@@ -24,11 +30,21 @@ def cpu_seconds(process_id: int) -> float:
     return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
+def rewrite_pages() -> None:
+    for page in (DOCS / name for name in PAGES):
+        write_file(page, with_tables(page.read_text(encoding="utf-8"), RESULTS))
+
+
 def finish(name: str, result: dict[str, Any], targets: dict[str, bool], *, store: bool) -> None:
-    """Print the result, store it in results/NAME.json, and exit with 1 if a target was missed."""
+    """Print the result, put it in results/NAME.json and the manual, and exit with 1 on a missed target."""
     hardware = f"{describe_processor()}, {os.cpu_count()} cores"
     content = {"hardware": hardware, "python": platform.python_version(), **result, "targets_met": targets}
     print(text := json.dumps(content, indent=1))
     if store:
-        write_file(Path(__file__).parent / "results" / f"{name}.json", text + "\n")
+        write_file(RESULTS / f"{name}.json", text + "\n")
+        rewrite_pages()
     sys.exit(not all(targets.values()))
+
+
+if __name__ == "__main__":
+    rewrite_pages()

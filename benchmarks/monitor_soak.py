@@ -31,7 +31,7 @@ SCENE = (
     Stretch("gap", 5),
     Stretch("sinus", 105, heart_rate=66),
 )
-PERIOD = 600
+SCENE_SECONDS = 600
 WARM_UP_SECONDS = 3600
 MATCH_SECONDS = 0.05
 
@@ -39,7 +39,7 @@ MATCH_SECONDS = 0.05
 @click.command(help=__doc__)
 @click.option("--days", type=click.FloatRange(0.1), default=7.0)
 def main(days: float) -> None:
-    scene, repeats = generate(SCENE, sampling_rate=RATE), round(days * 86_400 / PERIOD)
+    scene, repeats = generate(SCENE, sampling_rate=RATE), round(days * 86_400 / SCENE_SECONDS)
     encoder = NativeEncoder(RATE)
     encoder.samples_per_frame = 120  # fewer frames, so that the run takes minutes
     simulator = Simulator(
@@ -53,26 +53,26 @@ def main(days: float) -> None:
         command = [*ECG_EDGE, "monitor", simulator.path, "--quiet", "--jsonl", "-", "--record", folder]
         with subprocess.Popen(command, stdout=subprocess.PIPE) as monitor:
             for event in map(json.loads, monitor.stdout or ()):
-                repeat, offset = divmod(event.get("time", 0), PERIOD)
+                repeat, offset = divmod(event.get("time", 0), SCENE_SECONDS)
                 if event["type"] == "beat":
                     nearest = np.abs(scene.beat_times - offset).argmin()
                     if abs(error := offset - scene.beat_times[nearest]) < MATCH_SECONDS:
                         errors[int(repeat), nearest] = error
                     if len(memory) <= repeat < repeats - 3:  # at the very end the process may be gone
                         memory.append(resident_megabytes(monitor.pid))
-                        spent = cpu_seconds(monitor.pid)
+                        cpu_used = cpu_seconds(monitor.pid)
                 elif event.get("label") in ("gap", "lead_off"):
                     breaks[event["label"], round(offset, 3)] += 1
         headers = [path.read_text().split() for path in Path(folder).glob("*.hea")]
-    settled, tenth = memory[WARM_UP_SECONDS // PERIOD :], max(1, repeats // 10)
+    settled, tenth = memory[WARM_UP_SECONDS // SCENE_SECONDS :], max(1, repeats // 10)
     drift = np.nanmean(errors[-tenth:]) - np.nanmean(errors[1 : 1 + tenth])
     result = {
         "days": days,
         "signal": f"generated, {RATE} Hz, ecg-edge protocol, with --jsonl and --record",
-        "cpu_seconds": spent,
+        "cpu_seconds": cpu_used,
         "resident_mb_after_first_hour": {"least": round(min(settled), 2), "most": round(max(settled), 2)},
         "resident_mb_by_day": [
-            round(value, 2) for value in memory[WARM_UP_SECONDS // PERIOD :: 86_400 // PERIOD]
+            round(value, 2) for value in memory[WARM_UP_SECONDS // SCENE_SECONDS :: 86_400 // SCENE_SECONDS]
         ],
         "summary_duration": event["duration"],
         "records": len(headers),
@@ -85,7 +85,7 @@ def main(days: float) -> None:
     }
     targets = {
         "memory flat to 2 MB": max(settled) - min(settled) <= 2,
-        "no sample lost": event["duration"] == result["recorded_seconds"] == repeats * PERIOD,
+        "no sample lost": event["duration"] == result["recorded_seconds"] == repeats * SCENE_SECONDS,
         "beats drift under 0.1 ms": bool(abs(drift) < 1e-4 and np.isfinite(errors[-1]).mean() > 0.98),
         "breaks at their exact times": breaks == {("lead_off", 300): repeats, ("gap", 490): repeats},
     }
