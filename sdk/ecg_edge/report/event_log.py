@@ -5,8 +5,9 @@ import struct
 import tempfile
 from array import array
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,6 +73,25 @@ class LabelTrack:
         return sum(episode.duration for episode in self.episodes(*labels))
 
 
+class IntervalsTable(Sequence[IntervalsEvent]):
+    """Intervals events, kept as five numbers each. As objects, those of ten days would take 7 MB."""
+
+    def __init__(self) -> None:
+        self._numbers = array("d")
+
+    def append(self, event: IntervalsEvent) -> None:
+        values = (event.time, event.pr, event.qrs, event.qt, event.qtc)
+        self._numbers.extend(math.nan if value is None else value for value in values)
+
+    def __len__(self) -> int:
+        return len(self._numbers) // 5
+
+    def __getitem__(self, index: Any) -> Any:
+        first = 5 * range(len(self))[index]
+        time, *values = self._numbers[first : first + 5]
+        return IntervalsEvent(time, *(None if math.isnan(value) else value for value in values))
+
+
 @dataclass
 class PatternTotal:
     """How often a pattern occurred, for how many seconds in all, and its longest episode."""
@@ -90,7 +110,7 @@ class EventLog:
         """The rhythm's detail where it has one, and elsewhere its label."""
         self.main_rhythm = MainRhythm()
         self.alarms: list[Episode] = []
-        self.intervals: list[IntervalsEvent] = []
+        self.intervals = IntervalsTable()
         self._corrector = Corrector()
         self.signal = LabelTrack()
         self.patterns: dict[str, PatternTotal] = {}

@@ -17,13 +17,14 @@ from ecg_edge.events import (
     AlarmEvent,
     BeatEvent,
     CorrectionEvent,
+    IntervalsEvent,
     PatternEvent,
     RhythmEvent,
     SummaryEvent,
 )
 from ecg_edge.report import Report
 from ecg_edge.report.beat_statistics import BeatStatistics
-from ecg_edge.report.event_log import EventLog
+from ecg_edge.report.event_log import EventLog, IntervalsTable
 from ecg_edge.synthetic import Stretch, generate
 
 PIXELS_PER_MM = 96 / 25.4
@@ -269,3 +270,11 @@ def test_a_day_with_every_kind_of_finding_stays_small(show):
     assert len(hours) == 24
     assert sum(int(hour[1].replace(",", "")) for hour in hours) == len(times)
     assert {hour[7] for hour in hours} == {"12 min"}
+
+
+def test_intervals_come_back_from_their_table_as_they_went_in():
+    events = [IntervalsEvent(30.0, 0.162, 0.094, 0.388, 0.412), IntervalsEvent(60.0, None, 0.1, None, None)]
+    table = IntervalsTable()
+    for event in events:
+        table.append(event)
+    assert list(table) == events
