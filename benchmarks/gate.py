@@ -85,8 +85,8 @@ def compare(signals: Iterator[BenchSignal], models: dict[str, Model]) -> dict[st
                 truth.beat_times, truth.beat_labels, beats.time, beats.label, vf=truth.vf
             )
         counts.update(count_changes(analyses[False], analyses[True], signal.duration))
-        for task, (asked, skipped) in engine.gate_counts().items():
-            counts.update({f"{task}_asked": asked, f"{task}_skipped": skipped})
+        for task, (asked, repeats) in engine.gate_counts().items():
+            counts.update({f"{task}_asked": asked, f"{task}_skipped": repeats})
     has_beats = scores[False].qrs.f1
     f1 = {label: [score.counts(label).f1 for score in scores.values()] for label in "VS" if has_beats}
     skipped = {task: counts[f"{task}_skipped"] / counts[f"{task}_asked"] for task in GATED_TASKS}

@@ -82,7 +82,7 @@ class Net:
         return self.op(kind, [a, b], np.broadcast_shapes(a.shape, b.shape), settings)
 
     def reduce(self, kind, x, *axes, keep=False):
-        shape = np.empty(x.shape).sum(axes, keepdims=keep).shape
+        shape = np.zeros(x.shape).sum(axes, keepdims=keep).shape
         make = self.move if kind == "REDUCE_MAX" else self.op
         return make(kind, [x, axes], shape, options("Reducer", keepDims=keep))
 

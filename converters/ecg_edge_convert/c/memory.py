@@ -33,7 +33,7 @@ def compile_small(model: bytes, by_rows: int | None = None) -> tuple[Graph, Grap
     graph = compile_graph(network)
     if graph.arena_size > _SMALL_ARENA:
         graph = min(graph, compile_graph(network, _overlap_buffers), key=lambda each: each.arena_size)
-    return graph, layers and compile_graph(layers)
+    return graph, compile_graph(layers) if layers else None
 
 
 # ---- Row layers ----

@@ -101,9 +101,9 @@ static void compute_every_feature(const ecg_fact *fact) {
         {.feature = &ecg_strip_statistics},
         {.feature = &ecg_beat_run},
         {.feature = &ecg_beat_shapes},
-        {&ecg_beat_window, 100, 40, 100, 360, 360, ECG_ZSCORE, 0},
-        {&ecg_signal_window, 500, 1440, 1440, 360, 125, ECG_MINMAX, 0},
-        {&ecg_rr_intervals, 8, 0, 0, 0, 0, ECG_ZSCORE, 1},
+        {&ecg_beat_window, 100, 40, 100, 360, 360, ECG_ZSCORE, 0, NULL, 0},
+        {&ecg_signal_window, 500, 1440, 1440, 360, 125, ECG_MINMAX, 0, NULL, 0},
+        {&ecg_rr_intervals, 8, 0, 0, 0, 0, ECG_ZSCORE, 1, NULL, 0},
     };
     for (const ecg_input *input = INPUTS; input < INPUTS + ECG_COUNT(INPUTS); input++) {
         if (input->feature->task != fact->kind) continue;

@@ -39,11 +39,8 @@ def _fixed_point(factors: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray
     multipliers = _round(fractions * 2**31).astype(np.int64)
     carried = np.abs(multipliers) == 2**31
     multipliers, exponents = multipliers >> carried, exponents + carried
-    return (
-        multipliers * (exponents >= -31),
-        np.maximum(exponents, 0),
-        np.minimum(np.maximum(-exponents, 0), 31),
-    )
+    left, right = np.maximum(exponents, 0), np.minimum(np.maximum(-exponents, 0), 31)
+    return multipliers * (exponents >= -31), left, right
 
 
 def _rescaled(counts: np.ndarray, factor: ArrayLike) -> np.ndarray:
