@@ -41,6 +41,7 @@ _EMERGENCIES = {
     "extreme_tachycardia": Stretch("sinus", 15, 165),
     "signal_lost": Stretch("gap", 15),
 }
+# By the definitions of the CinC Challenge 2015.
 _BEATS_NEEDED = {"ventricular_tachycardia": 5, "extreme_bradycardia": 5, "extreme_tachycardia": 17}
 
 

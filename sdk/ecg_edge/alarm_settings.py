@@ -7,7 +7,7 @@ from numbers import Real
 from ecg_edge.errors import InputError
 from ecg_edge.events import ALARM_LABELS
 
-# Slower than this is asystole, and the detector cannot follow a faster heart.
+# A heart slower than the lowest rate is in asystole, and the detector cannot follow one over the highest.
 LOWEST_RATE, HIGHEST_RATE = 15, 300
 
 

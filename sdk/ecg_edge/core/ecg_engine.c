@@ -123,11 +123,17 @@ static const char *check_models(const ecg_models *models) {
     return (uintptr_t)models->workspace % 8 ? "the workspace is not aligned to 8 bytes" : NULL;
 }
 
+/* Whether a beat can wait longer for its label than for one more beat. */
+static bool labels_come_late(const ecg_needs *needs) {
+    return needs->later_beats > 1 || needs->after > ECG_LONGEST_WAIT;
+}
+
 const char *ecg_engine_init(ecg_engine *engine, const ecg_settings *settings, const ecg_models *models) {
     const char *fault = check_models(models);
     if (fault) return fault;
     ecg_alarm_settings alarms = {settings->low_rate ? settings->low_rate : 400,
-                                 settings->high_rate ? settings->high_rate : 1400, settings->alarms_off};
+                                 settings->high_rate ? settings->high_rate : 1400, settings->alarms_off,
+                                 labels_come_late(&models->needs)};
     if (alarms.low_rate < 150 || alarms.low_rate > alarms.high_rate || alarms.high_rate > 3000)
         return "the alarms' rates must lie from 150 to 3000 tenths of a beat a minute, the low one first";
 

@@ -1,6 +1,8 @@
 """Alarms on generated signals, through the shipped models."""
 
-from itertools import pairwise
+from dataclasses import replace
+from itertools import count, pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from scipy import signal
 
 import ecg_edge
 from ecg_edge import AlarmSettings
+from ecg_edge.inference import load_model
 from ecg_edge.synthetic import Stretch, generate
 
 RATE = 250
@@ -27,13 +30,13 @@ EMERGENCIES = {
 }
 
 
-def scene(*stretches, **options):
-    return generate(stretches, sampling_rate=RATE, **options)
+def scene(*stretches, sampling_rate=RATE, **options):
+    return generate(stretches, sampling_rate=sampling_rate, **options)
 
 
 def stream(ecg, size=RATE // 5, **options):
     """Events, each with the seconds of signal that had been pushed when it came."""
-    analyzer, events = ecg_edge.Analyzer(RATE, **options), []
+    analyzer, events = ecg_edge.Analyzer(ecg.sampling_rate, **options), []
     for start in range(0, len(ecg.samples), size):
         part = slice(start, start + size)
         events += [
@@ -46,11 +49,22 @@ def labels(samples, **options):
     return [alarm.label for alarm in ecg_edge.analyze(samples, RATE, **options).alarms]
 
 
-def movement(seconds, seed):
+def answering(task, answer):
+    """A model that gives `answer(n)`, a dict of chances by class, to its nth question."""
+    spec, numbers = replace(load_model(task).spec, recipe="own"), count()  # so that the gate skips none
+
+    def predict(inputs):
+        answers = [answer(next(numbers)) for _ in next(iter(inputs.values()))]
+        return np.array([[each.get(name, 0) for name in spec.classes] for each in answers], np.float32)
+
+    return SimpleNamespace(spec=spec, predict=predict)
+
+
+def movement(seconds, seed, rate=RATE):
     """Noise of 0.7 to 4 Hz with a standard deviation of one, through an AD8232's passband."""
-    noise = np.random.default_rng(seed).normal(size=seconds * RATE)
+    noise = np.random.default_rng(seed).normal(size=seconds * rate)
     for order, band in ((2 + seed % 2, (0.7, 4)), (1, (0.5, 40))):
-        noise = signal.sosfilt(signal.butter(order, band, "bandpass", fs=RATE, output="sos"), noise)
+        noise = signal.sosfilt(signal.butter(order, band, "bandpass", fs=rate, output="sos"), noise)
     return noise / noise.std()
 
 
@@ -124,6 +138,56 @@ def test_strong_motion_is_no_emergency(seed):
     assert "VF" not in {episode.label for episode in analysis.rhythms}
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_still_heart_under_muscle_noise_is_asystole(seed):
+    samples = scene(CALM, Stretch("pause", 20), CALM, seed=seed).samples
+    noise = signal.lfilter([1], [1, -0.6], np.random.default_rng(seed).normal(0, 0.04, len(samples)))
+    (alarm,) = ecg_edge.analyze(samples + noise, RATE).alarms
+    assert (alarm.label, alarm.start, alarm.end) == (
+        "asystole",
+        pytest.approx(20, abs=2.5),
+        pytest.approx(40, abs=2.5),
+    )
+
+
+@pytest.mark.parametrize(
+    ("window", "expected"),
+    [
+        ({"readable": 0.3, "noisy": 0.7}, "signal_lost"),
+        ({"noisy": 0.5, "quiet": 0.5}, "asystole"),
+    ],
+)
+def test_doubtful_detections_do_not_pass_for_a_beating_heart(window, expected):
+    """Neither model alone is sure enough to call the signal noisy, or to drop the detections."""
+    beat = answering("beat", lambda n: {"N": 1} if n < 20 else {"N": 0.6, "artifact": 0.4})
+    screen = answering("screen", lambda n: {"readable": 1} if n < 8 else window)
+    assert labels(scene(CALM, CALM).samples, beat_model=beat, screen_model=screen) == [expected]
+
+
+@pytest.mark.parametrize(("windows", "expected"), [({5}, []), ({5, 6}, ["ventricular_tachycardia"])])
+def test_one_window_of_vt_is_not_enough_while_the_usual_beats_go_on(windows, expected):
+    screen = answering("screen", lambda n: {"VT" if n in windows else "readable": 1})
+    assert labels(scene(CALM, CALM).samples, screen_model=screen) == expected
+
+
+def test_a_run_of_v_beats_is_vt_even_if_the_screening_model_knows_no_vt():
+    samples = scene(CALM, Stretch("sinus", 4, 130, "V"), CALM).samples
+    screen = answering("screen", lambda _: {"readable": 1})
+    assert labels(samples, screen_model=screen) == ["ventricular_tachycardia"]
+
+
+@pytest.mark.parametrize("rate", [170, 200, 230])
+def test_fast_monomorphic_vt_is_not_called_vf(rate):
+    assert set(labels(scene(CALM, Stretch("sinus", 20, rate, "V"), CALM).samples)) - {
+        "extreme_tachycardia"
+    } == {"ventricular_tachycardia"}
+
+
+@pytest.mark.parametrize(("beats", "expected"), [(7, []), (13, ["extreme_tachycardia"])])
+def test_a_fast_rate_must_last_for_twelve_beats(beats, expected):
+    assert labels(scene(CALM, Stretch("sinus", beats * 60 / 155, 155), CALM).samples) == expected
+
+
 @pytest.mark.parametrize(
     "samples",
     [
@@ -147,6 +211,15 @@ def test_an_amplifier_resting_at_its_limit_is_not_asystole(limit):
     assert stream(type(ecg)(counts, ecg.lead_off, ecg.beat_times, ecg.beat_labels, RATE), 37)[-1][
         0
     ].alarms == {"signal_lost": 1}
+
+
+@pytest.mark.parametrize("model", ["bilstm-treg", "bilstm-attention-1lead"])
+def test_a_beat_model_that_waits_for_later_beats_neither_causes_nor_delays_alarms(model):
+    assert labels(scene(CALM, Stretch("gap", 3), Stretch("sinus", 20, 48)).samples, beat_model=model) == []
+    events = stream(scene(CALM, Stretch("pause", 15), CALM), RATE, beat_model=model)
+    (begun, seen), (ended, _) = [pair for pair in events if pair[0].type == "alarm"]
+    assert (begun.label, ended.end) == ("asystole", pytest.approx(35, abs=2))
+    assert seen - 24 < 6
 
 
 def test_a_brief_break_raises_nothing():
@@ -204,40 +277,41 @@ def test_the_analyzer_knows_the_ongoing_alarms():
     assert analyzer.alarms == ()
 
 
+MISHAPS = {
+    # The kind of stretch and its pattern that each is made from.
+    **{kind: (kind, "N") for kind in ("sinus", "af", "vf", "pause", "lead_off", "gap")},
+    **dict.fromkeys(("noise", "faint", "huge", "flicker"), ("sinus", "N")),
+    **dict.fromkeys(("drift", "flat", "hum", "spikes", "limit"), ("pause", "N")),
+    "run": ("sinus", "V"),
+}
+
+
 @st.composite
-def mishaps(draw):
+def mishaps(draw, rates=(RATE,)):
     """Any succession of rhythms and faults, the first of which may be there from the start."""
-    kinds = ["sinus", "af", "vf", "pause", "lead_off", "gap", "run", "noise", "drift", "flat", "faint"]
-    parts = draw(
-        st.lists(
-            st.tuples(st.sampled_from(kinds), st.integers(1, 16), st.floats(20, 240)), min_size=2, max_size=6
-        )
-    )
-    seed = draw(st.integers(0, 999))
-    known = {"run": "sinus", "noise": "sinus", "drift": "pause", "flat": "pause", "faint": "sinus"}
-    ecg = scene(
-        *(
-            Stretch(known.get(kind, kind), seconds, rate, "V" if kind == "run" else "N")
-            for kind, seconds, rate in parts
-        ),
-        seed=seed,
-    )
-    start = 0
-    for kind, seconds, _ in parts:
-        part, start = ecg.samples[start : start + seconds * RATE], start + seconds * RATE
-        part *= {"flat": 0, "faint": 0.03}.get(kind, 1)
-        part += {
-            "noise": np.random.default_rng(seed).normal(0, 1, len(part)),
-            "drift": movement(seconds, seed),
+    part = st.tuples(st.sampled_from(list(MISHAPS)), st.integers(1, 16), st.floats(20, 240))
+    parts, seed = draw(st.lists(part, min_size=2, max_size=6)), draw(st.integers(0, 999))
+    rate, rng = draw(st.sampled_from(rates)), np.random.default_rng(seed)
+    stretches = [Stretch(MISHAPS[kind][0], seconds, bpm, MISHAPS[kind][1]) for kind, seconds, bpm in parts]
+    ecg, start = scene(*stretches, sampling_rate=rate, seed=seed), 0
+    for kind, seconds, bpm in parts:
+        span, start = slice(start, start + seconds * rate), start + seconds * rate
+        time = np.arange(seconds * rate) / rate
+        cycle = time * bpm / 60 % 1
+        ecg.samples[span] *= {"flat": 0, "faint": 0.03, "huge": 100, "limit": 0.01}.get(kind, 1)
+        ecg.samples[span] += {
+            "noise": rng.normal(0, 1, len(time)),
+            "drift": movement(seconds, seed, rate),
+            "hum": np.sin(2 * np.pi * 50.2 * time),
+            "spikes": np.diff(cycle, prepend=0) < 0,
+            "limit": 5,
         }.get(kind, 0)
+        ecg.lead_off[span] |= (kind == "flicker") & (cycle < rng.uniform(0.05, 0.95))
     return ecg
 
 
-@settings(max_examples=12, phases=[Phase.generate])
-@given(mishaps())
-def test_no_ten_seconds_pass_without_a_trusted_beat_or_an_alarm(ecg):
+def assert_always_watched(events):
     """As a watcher sees it: a beat counts if it came while the signal was not called noisy."""
-    events = stream(ecg, RATE // 2)
     is_noisy, ongoing, watched = False, set(), 0.0
     for event, now in events:
         watched = now if ongoing else watched
@@ -250,7 +324,26 @@ def test_no_ten_seconds_pass_without_a_trusted_beat_or_an_alarm(ecg):
             assert (event.label in ongoing) != event.ongoing
             ongoing ^= {event.label}
     assert not ongoing
-    assert [event for event, _ in events] == [event for event, _ in stream(ecg, 10**9)]
+
+
+@settings(max_examples=25, phases=[Phase.generate])
+@given(mishaps(rates=(100, 128, RATE, 500)), st.sets(st.sampled_from(list(EMERGENCIES)[:-1])))
+def test_no_ten_seconds_pass_without_a_trusted_beat_or_an_alarm(ecg, off):
+    alarms = AlarmSettings(off=off)
+    events = stream(ecg, int(ecg.sampling_rate) // 2, alarms=alarms)
+    assert_always_watched(events)
+    assert [event for event, _ in events] == [event for event, _ in stream(ecg, 10**9, alarms=alarms)]
+
+
+@settings(max_examples=15, phases=[Phase.generate])
+@given(mishaps(), st.integers(0, 999), st.sampled_from([1, 4, 15]))
+def test_the_ten_seconds_hold_whatever_the_models_answer(ecg, seed, repeats):
+    def erratic(task):
+        classes = load_model(task).spec.classes
+        chances = np.random.default_rng(seed).dirichlet([0.15] * len(classes), 500)
+        return answering(task, lambda n: dict(zip(classes, chances[n // repeats % 500], strict=True)))
+
+    assert_always_watched(stream(ecg, RATE // 2, beat_model=erratic("beat"), screen_model=erratic("screen")))
 
 
 @settings(max_examples=40, phases=[Phase.generate])
@@ -267,7 +360,7 @@ def test_a_result_has_no_ten_seconds_without_a_readable_beat_or_an_alarm(ecg):
         assert start - watched < 10
         watched = max(watched, end)
     assert all(0 <= each.start <= each.end <= ecg.duration for each in analysis.alarms)
-    for label, count in analysis.summary.alarms.items():
+    for label, raised in analysis.summary.alarms.items():
         alike = [each for each in analysis.alarms if each.label == label]
-        assert len(alike) == count
+        assert len(alike) == raised
         assert all(first.end <= second.start for first, second in pairwise(alike))

@@ -289,6 +289,7 @@ static void take_block(ecg_scanner *scanner) {
         if (!find_epoch(scanner, fact.time, &epoch) || is_remnant(scanner, &output->beats[i], epoch))
             continue;
         if (!scanner->only_detects) ecg_history_add(&scanner->history, &output->beats[i], now, epoch);
+        fact.about.beat.epoch = epoch;
         report(scanner, &fact);
     }
     report_what_is_due(scanner, now);

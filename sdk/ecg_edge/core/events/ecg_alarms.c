@@ -8,32 +8,54 @@
 #define FAST ECG_EXTREME_TACHYCARDIA
 #define HIGH_PRIORITY (ECG_ALARM_BIT(ECG_ASYSTOLE) | ECG_ALARM_BIT(VF) | ECG_ALARM_BIT(VT))
 
-/* These definitions, and ECG_FAST_BEATS, are those of the CinC Challenge 2015 (Clifford et al. 2015). */
+/* These definitions are those of the CinC Challenge 2015 (Clifford et al. 2015). Rates in this file are
+ * thousandths of a beat a minute. */
 #define ASYSTOLE_TIME ECG_SECONDS(4)
 #define SLOW_BEATS 5
 #define VT_BEATS 5
-#define VT_RATE 100000 /* rates here are thousandths of a beat a minute */
+#define VT_RATE 100000
 
+/* A rate alarm ends when the rate is back inside its limit by this much. */
+#define RATE_MARGIN_PERCENT 5
+/* Lead-off or a gap of this length is a lost signal. */
 #define BROKEN_TIME ECG_SECONDS(4)
-#define UNWATCHED_TIME \
-    ECG_SECONDS(8.5)              /* the promise is 10 s, and the clock trails the input by up to 1.3 s */
-#define RATE_MARGIN_PERCENT 5     /* of a limit, by which the rate must be back inside it to end the alarm */
-#define ARTIFACT ECG_CHANCE(0.9)  /* from which a detection is not counted as a beat */
-#define QUIET ECG_CHANCE(0.5)     /* from which one window without detections is asystole */
-#define OBSCURED ECG_CHANCE(0.85) /* of noise, VF and VT together, from which a window might hide a beat */
-#define WINDOW_EDGE ECG_SECOND    /* at each end of a window, for which its neighbour speaks */
+/* So is this long without a trusted beat. The promise is 10 s, and the clock trails the input by 1.3 s. */
+#define UNWATCHED_TIME ECG_SECONDS(8.5)
+/* Windows overlap by half, so this much at each end of one is left to its neighbour. */
+#define WINDOW_EDGE ECG_SECOND
+/* When a window is screened, the beats in this much of its end have not been classified yet. */
+#define UNCLASSIFIED_TIME ECG_SECONDS(1.2)
 
-/* The evidence for VT is the screening model's probability plus the weighted strength of a run of V beats.
- * Either can raise the alarm alone. A run's strength rises from 0 to 1 as its mean probability of V rises
- * from the floor. */
-#define VT_ENTER ECG_CHANCE(0.65)
-#define VT_LEAVE ECG_CHANCE(0.3)
-#define AFTER_NOISE_PERCENT 30 /* of the noise in the window before, by which more evidence is needed */
-#define RUN_PERCENT 80
+/* A detection this likely to be an artifact is ignored. */
+#define ARTIFACT ECG_CHANCE(0.9)
+/* A beat is sure while its doubt is under MOST_DOUBT. The doubt is its chance of being an artifact, plus a
+ * share of the chance that the last window is noisy or quiet. */
+#define MOST_DOUBT ECG_CHANCE(0.3)
+#define WINDOW_DOUBT_PERCENT 25
+/* A window this likely to be quiet is asystole, unless it holds a sure beat. */
+#define QUIET ECG_CHANCE(0.4)
+/* A window this likely to be noise, VF or VT might hide a beat. */
+#define OBSCURED ECG_CHANCE(0.85)
+
+/* VT begins when the weighted sum of its signs exceeds certainty. Each sign lies from 0 to 1, and none is
+ * enough alone. The comparison of weights is in benchmarks/results/screen_selection.json. */
+#define WINDOW_PERCENT 70         /* the screening model shows VT */
+#define EARLIER_WINDOW_PERCENT 35 /* it did so in the window before */
+#define RUN_PERCENT 70            /* the beat model shows a fast run of V beats */
+#define ABSENCE_PERCENT 50        /* the patient's usual beats have stopped; through noise they go on */
+#define LASTING_NOISE_PERCENT 30  /* counts against it: the last few windows were noisy */
+/* At the end of a recording no window can confirm the last one, which therefore counts this much more. */
+#define LAST_WINDOW_PERCENT 35
+/* A run's strength rises from 0 to 1 as its beats' mean chance of V rises from this to certainty. */
 #define RUN_FLOOR ECG_CHANCE(0.4)
-#define RUN_TIME ECG_SECONDS(3) /* for which a run outranks weaker ones: until a window has covered it */
+/* A beat this likely to be N, S or Q is one of the patient's usual beats. */
+#define USUAL_BEAT ECG_CHANCE(0.8)
+/* The sign of their absence grows with the time between two of them, and reaches 1 here. */
+#define FULL_ABSENCE ECG_SECONDS(3)
+/* VT ends when its signs in a window fall under VT_LEAVE, unless the rate stays high and about the same. */
+#define VT_LEAVE ECG_CHANCE(0.3)
 #define SUSTAINED_RATE 120000
-#define SUSTAINED_CHANGE_PERCENT 15 /* by which that rate may wander */
+#define SUSTAINED_CHANGE_PERCENT 15
 
 void ecg_alarms_init(ecg_alarms *alarms, ecg_outlet outlet, const ecg_alarm_settings *settings,
                      const ecg_quality *quality) {
@@ -41,7 +63,9 @@ void ecg_alarms_init(ecg_alarms *alarms, ecg_outlet outlet, const ecg_alarm_sett
                            .settings = *settings,
                            .quality = quality,
                            .last_beat = -ECG_NEVER,
-                           .broken_since = ECG_NEVER};
+                           .last_sure = -ECG_NEVER,
+                           .broken_since = ECG_NEVER,
+                           .suspected_vt = ECG_NEVER};
 }
 
 /* ---- Beginning and ending ---- */
@@ -74,7 +98,7 @@ static void end(ecg_alarms *alarms, ecg_label label, ecg_time time) {
     report(alarms, label);
 }
 
-/* No alarm is dated back into the last of its kind. */
+/* The alarm dates from `start`, or from the end of the last of its kind. It holds until `seen` at least. */
 static void begin(ecg_alarms *alarms, ecg_label label, ecg_time start, ecg_time seen) {
     if (!can_begin(alarms, label)) return;
     int index = (int)label - ECG_ASYSTOLE;
@@ -101,7 +125,7 @@ static void begin_asystole(ecg_alarms *alarms, ecg_time start, ecg_time seen) {
 
 /* ---- Time ---- */
 
-/* When the present silence will have become asystole. */
+/* When the present silence will have become asystole, or ECG_NEVER if it cannot. */
 static ecg_time asystole_time(const ecg_alarms *alarms) {
     bool is_blind = ecg_is_broken(alarms->quality) || alarms->quality->contact == ECG_CLIPPED;
     return is_blind || alarms->last_beat < 0 || !can_begin(alarms, ECG_ASYSTOLE)
@@ -109,6 +133,7 @@ static ecg_time asystole_time(const ecg_alarms *alarms) {
                : alarms->silent_since + ASYSTOLE_TIME;
 }
 
+/* When the signal will count as lost, unless a trusted beat comes first. */
 static ecg_time lost_time(const ecg_alarms *alarms) {
     if (alarms->ongoing & HIGH_PRIORITY || !can_begin(alarms, ECG_SIGNAL_LOST)) return ECG_NEVER;
     return ecg_min64(alarms->watched + UNWATCHED_TIME, alarms->broken_since + BROKEN_TIME);
@@ -135,12 +160,13 @@ void ecg_alarms_advance(ecg_alarms *alarms, ecg_time now) {
 
 void ecg_alarms_finish(ecg_alarms *alarms, ecg_time duration) {
     if (asystole_time(alarms) <= duration) begin_asystole(alarms, alarms->silent_since, duration);
+    if (alarms->suspected_vt < ECG_NEVER) begin(alarms, VT, alarms->suspected_vt, duration);
     for (int label = ECG_ASYSTOLE; label <= ECG_SIGNAL_LOST; label++) end(alarms, (ecg_label)label, duration);
 }
 
 /* ---- The signal's state ---- */
 
-/* Of the last `count` beats; 0 if there are fewer. */
+/* The mean rate of the last `count` beats, or 0 if there are fewer. */
 static int32_t rate_of(const ecg_alarms *alarms, int32_t count) {
     if (alarms->beat_count < count) return 0;
     ecg_time span = ecg_max64(alarms->times[0] - alarms->times[count - 1], count * ECG_TICK);
@@ -148,33 +174,50 @@ static int32_t rate_of(const ecg_alarms *alarms, int32_t count) {
 }
 
 static void watch_for_asystole(ecg_alarms *alarms, const ecg_screening *window) {
-    if (!alarms->quality->is_silent) {
-        if (alarms->quality->in_vf || !window->detections ||
-            window->noisy + window->vf + window->vt > OBSCURED)
-            interrupt_silence(alarms, window->end - WINDOW_EDGE);
-    } else if (window->detections || (window->quiet > QUIET && alarms->last_beat <= window->start)) {
+    const ecg_quality *quality = alarms->quality;
+    bool has_only_doubtful_beats = window->quiet > QUIET && alarms->last_sure <= window->start;
+    if (ecg_has_only_p_waves(quality) ||
+        (has_only_doubtful_beats && ecg_can_see_silence(quality) && !quality->in_vf)) {
         begin_asystole(alarms, ecg_min64(alarms->silent_since, window->start), window->end);
+    } else if (!quality->is_silent &&
+               (quality->in_vf || window->noisy + window->vf + window->vt > OBSCURED)) {
+        interrupt_silence(alarms, window->end - WINDOW_EDGE);
     }
 }
 
-/* Flutter divides its chance between VT and VF, so VF counts as far as there is some sign of VT too. */
+/* The sign that the patient's usual beats have stopped: the longest recent time without one. */
+static int32_t absence_of_usual_beats(const ecg_alarms *alarms, const ecg_screening *window) {
+    ecg_time longest = ecg_max64(alarms->signs[0].absence, alarms->signs[1].absence);
+    longest = ecg_max64(longest, window->end - UNCLASSIFIED_TIME - alarms->last_usual);
+    return (int32_t)(ecg_min64(longest, FULL_ABSENCE) * ECG_CERTAIN / FULL_ABSENCE);
+}
+
 static void watch_for_vt(ecg_alarms *alarms, const ecg_screening *window) {
-    int32_t run = alarms->run_end > window->start ? alarms->run_strength : 0;
-    int32_t of_run = RUN_PERCENT * (run * (ECG_CERTAIN - window->noisy) / ECG_CERTAIN) / 100;
-    int32_t evidence = window->vt + ecg_min(window->vf, 3 * window->vt) + of_run;
+    ecg_vt_signs *latest = &alarms->signs[0], *earlier = &alarms->signs[1];
+    const ecg_vt_signs *run = latest->run_strength > earlier->run_strength ? latest : earlier;
+    /* The model divides flutter between VT and VF, so VF counts as far as it also shows some VT. */
+    latest->screened = ecg_min(window->vt + ecg_min(window->vf, 3 * window->vt), ECG_CERTAIN);
+    int32_t evidence = WINDOW_PERCENT * latest->screened + EARLIER_WINDOW_PERCENT * earlier->screened +
+                       RUN_PERCENT * run->run_strength +
+                       ABSENCE_PERCENT * absence_of_usual_beats(alarms, window) -
+                       LASTING_NOISE_PERCENT * alarms->quality->lasting_noise;
+    ecg_time start = run->run_strength > ECG_CHANCE(0.5) ? run->run_start : window->start + WINDOW_EDGE;
+
+    /* In a long run the wide beats become the usual ones, and only the rate shows that VT goes on. */
     int32_t rate = alarms->last_beat > window->start ? rate_of(alarms, VT_BEATS) : 0;
-    /* In a long run the wide beats become the patient's usual ones, and only the rate still tells. */
     bool goes_on = rate > SUSTAINED_RATE &&
                    ecg_abs(rate - alarms->vt_rate) < SUSTAINED_CHANGE_PERCENT * alarms->vt_rate / 100;
-    if (evidence > VT_ENTER + AFTER_NOISE_PERCENT * alarms->quality->earlier_noise / 100 &&
-        !is_ongoing(alarms, VF)) {
-        ecg_time start = run > ECG_CHANCE(0.5) ? alarms->run_start : window->start + WINDOW_EDGE;
+    int32_t enough = is_ongoing(alarms, VF) ? INT32_MAX : 100 * ECG_CERTAIN;
+    if (evidence > enough) {
         alarms->vt_rate = is_ongoing(alarms, VT) ? rate : 0;
         end(alarms, ECG_ASYSTOLE, start);
         begin(alarms, VT, start, window->end - WINDOW_EDGE);
-    } else if (window->vt + window->vf + of_run < VT_LEAVE && !goes_on) {
+    } else if (window->vt + window->vf + latest->run_strength < VT_LEAVE && !goes_on) {
         end(alarms, VT, window->start + WINDOW_EDGE);
     }
+    if (evidence + LAST_WINDOW_PERCENT * latest->screened > enough) alarms->suspected_vt = start;
+    *earlier = *latest;
+    *latest = (ecg_vt_signs){0};
 }
 
 void ecg_alarms_take_state(ecg_alarms *alarms, ecg_time time, bool is_screening) {
@@ -186,8 +229,8 @@ void ecg_alarms_take_state(ecg_alarms *alarms, ecg_time time, bool is_screening)
     if (was_at_limit || was_broken) interrupt_silence(alarms, time);
     if (is_broken != was_broken) alarms->broken_since = is_broken ? time : ECG_NEVER;
     alarms->was_clipped = quality->contact == ECG_CLIPPED;
-    /* Neither noise nor a flat line shows that the heart has started again, so only the front-end's word
-     * counts. */
+    /* Neither noise nor a flat line shows that the heart has started again. Asystole ends without a beat only
+     * if the front-end itself reports lead-off or a gap. */
     if (quality->declared != ECG_OK) end(alarms, ECG_ASYSTOLE, time);
     if (quality->in_vf && !is_broken) {
         forget_beats(alarms);
@@ -197,6 +240,7 @@ void ecg_alarms_take_state(ecg_alarms *alarms, ecg_time time, bool is_screening)
         end(alarms, VF, time);
     }
     if (is_broken || is_ongoing(alarms, VF)) end(alarms, VT, time);
+    if (is_screening || is_broken) alarms->suspected_vt = ECG_NEVER;
     if (is_screening && !is_broken) {
         watch_for_asystole(alarms, &quality->window);
         watch_for_vt(alarms, &quality->window);
@@ -219,9 +263,14 @@ static void watch_for_run(ecg_alarms *alarms) {
     int32_t sum = 0;
     for (int i = 0; i < VT_BEATS; i++) sum += alarms->ventricular[i];
     int32_t strength = ecg_max(sum / VT_BEATS - RUN_FLOOR, 0) * ECG_CERTAIN / (ECG_CERTAIN - RUN_FLOOR);
-    if (strength < alarms->run_strength && alarms->times[0] - alarms->run_end <= RUN_TIME) return;
-    alarms->run_strength = strength;
-    alarms->run_start = alarms->times[VT_BEATS - 1], alarms->run_end = alarms->times[0];
+    if (strength <= alarms->signs[0].run_strength) return;
+    alarms->signs[0].run_strength = strength;
+    alarms->signs[0].run_start = alarms->times[VT_BEATS - 1];
+}
+
+static void note_usual_beat(ecg_alarms *alarms, ecg_time time) {
+    alarms->signs[0].absence = ecg_max64(alarms->signs[0].absence, time - alarms->last_usual);
+    alarms->last_usual = time;
 }
 
 static void watch_rates(ecg_alarms *alarms) {
@@ -241,19 +290,38 @@ static void watch_rates(ecg_alarms *alarms) {
     }
 }
 
-void ecg_alarms_take_beat(ecg_alarms *alarms, const ecg_fact *beat, const ecg_probability *chances) {
+static void take_beat(ecg_alarms *alarms, const ecg_fact *beat, const ecg_probability *chances) {
     const ecg_quality *quality = alarms->quality;
+    if (chances[ECG_CLASS_N] + chances[ECG_CLASS_S] + chances[ECG_CLASS_Q] > USUAL_BEAT)
+        note_usual_beat(alarms, beat->time);
     if (ecg_is_beatless(quality)) return;
-    /* An asystole can be over before time alone could show it. */
+
+    /* This beat may end a silence that was long enough, before ecg_alarms_advance could be sure of it. */
     if (asystole_time(alarms) <= beat->time) begin_asystole(alarms, alarms->silent_since, beat->time);
-    interrupt_silence(alarms, beat->time);
     if (quality->is_noisy || beat->about.beat.epoch != alarms->epoch) alarms->beat_count = 0;
-    if (quality->is_noisy || chances[ECG_ARTIFACT] >= ARTIFACT || !quality->was_readable) return;
+    if (chances[ECG_ARTIFACT] >= ARTIFACT) return;
+    interrupt_silence(alarms, beat->time);
+
+    int32_t unreadable = quality->has_window ? quality->window.noisy + quality->window.quiet : 0;
+    bool is_sure = chances[ECG_ARTIFACT] + WINDOW_DOUBT_PERCENT * unreadable / 100 < MOST_DOUBT;
+    if (is_sure) alarms->last_sure = beat->time;
+    if (quality->is_noisy || !quality->was_readable) return;
     add_beat(alarms, beat, chances[ECG_CLASS_V]);
+    watch_for_run(alarms);
+    if (!is_sure) return;
+
     alarms->watched = ecg_max64(alarms->watched, beat->time);
-    /* Before its first screening, a stretch may be magnified noise. */
+    /* Until a stretch has been screened, its beats may be noise that the intake has magnified. */
     if (quality->has_window) end(alarms, ECG_ASYSTOLE, beat->time);
     if (!ecg_is_broken(quality)) end(alarms, ECG_SIGNAL_LOST, beat->time);
     watch_rates(alarms);
-    watch_for_run(alarms);
+}
+
+void ecg_alarms_take_detection(ecg_alarms *alarms, const ecg_fact *detection) {
+    static const ecg_probability NORMAL[ECG_BEAT_CLASSES] = {[ECG_CLASS_N] = ECG_CERTAIN};
+    if (alarms->settings.labels_come_late) take_beat(alarms, detection, NORMAL);
+}
+
+void ecg_alarms_take_beat(ecg_alarms *alarms, const ecg_fact *beat, const ecg_probability *chances) {
+    if (!alarms->settings.labels_come_late) take_beat(alarms, beat, chances);
 }

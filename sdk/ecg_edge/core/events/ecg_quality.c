@@ -1,26 +1,34 @@
 #include "ecg_quality.h"
 
+/* The signal becomes noisy when a window's chance of noise exceeds NOISY_ENTER, and stays so while it exceeds
+ * NOISY_LEAVE. Until something has been readable there may be no heart at all, so less is enough. */
 #define NOISY_ENTER ECG_CHANCE(0.95)
-#define NOISY_AT_FIRST ECG_CHANCE(0.85) /* while there may be no heart on the wire at all */
+#define NOISY_AT_FIRST ECG_CHANCE(0.85)
 #define NOISY_LEAVE ECG_CHANCE(0.6)
-/* A window is evidence for VF by as much as it is over the first, and against it by as much as it is under
- * the second. Evidence adds up over windows in a row: two sure ones begin VF, and three clear ones end it. */
+
+/* A window is evidence for VF by as much as its chance exceeds VF_ENTER, and against it by as much as that
+ * falls short of VF_LEAVE. Evidence adds up over windows in a row, so that two sure ones begin VF and three
+ * clear ones end it. */
 #define VF_ENTER ECG_CHANCE(0.5)
 #define VF_LEAVE ECG_CHANCE(0.3)
 #define VF_EVIDENCE ECG_CHANCE(0.6)
 #define VF_COUNTER_EVIDENCE ECG_CHANCE(0.6)
-#define NOISE_IN_VF_PERCENT \
-    15 /* of a window's noise counts as VF once that has begun, since noise may hide it */
+/* Noise may hide VF, so once VF has begun, this share of a window's noise counts for it. */
+#define NOISE_IN_VF_PERCENT 15
 /* Slow drift now and then looks like VF for a window or two, so lasting noise raises VF_ENTER by this. */
 #define AFTER_NOISE_PERCENT 45
 /* VF often recurs, so for this long after it, what would have kept it going is enough to begin it again. */
-#define RECURRENCE (30000 * (ecg_time)ECG_MILLISECOND)
-#define QUIET ECG_CHANCE(0.5)        /* without detections */
-#define SURELY_QUIET ECG_CHANCE(0.9) /* in spite of them */
-#define LEAST_SPAN 128 /* counts, 1/256 of the raw span: less is what the filters left of interference */
-#define SILENT_PERCENT                                                                  \
-    50 /* of the last readable window's span: less, with no detection, is a still heart \
-        */
+#define RECURRENCE ECG_SECONDS(30)
+/* A span of fewer counts, 1/256 of the raw signal's, is what the filters left of interference, and not VF. */
+#define LEAST_SPAN 128
+
+/* A window without detections is silent if it is this likely to be quiet, or if its span is under this share
+ * of the last readable window's. */
+#define QUIET ECG_CHANCE(0.5)
+#define SILENT_PERCENT 50
+/* Detections are taken for P waves once two windows in a row are surely quiet, and then until one is not. */
+#define SURELY_QUIET ECG_CHANCE(0.9)
+#define STILL_QUIET ECG_CHANCE(0.3)
 
 void ecg_quality_init(ecg_quality *quality, ecg_outlet outlet) {
     *quality = (ecg_quality){.outlet = outlet, .declared = ECG_OK, .contact = ECG_OK};
@@ -31,22 +39,24 @@ void ecg_quality_take_contact(ecg_quality *quality, ecg_label state, bool is_dec
 }
 
 static bool shows_silence(const ecg_quality *quality, const ecg_screening *window) {
-    /* Before any beat nothing is known to be small, and an amplifier at its limit shows no heart. */
-    if (quality->readable_span == 0 || quality->contact == ECG_CLIPPED || window->vf > VF_ENTER) return false;
-    if (window->detections)
-        return quality->has_window && ecg_min(window->quiet, quality->window.quiet) > SURELY_QUIET;
+    if (!ecg_can_see_silence(quality) || window->vf > VF_ENTER) return false;
+    if (window->detections && quality->is_silent) return window->quiet > STILL_QUIET;
+    if (window->detections) return ecg_min(window->quiet, quality->window.quiet) > SURELY_QUIET;
     return window->quiet > QUIET || 100 * window->span < SILENT_PERCENT * quality->readable_span;
 }
 
-/* Begins or ends VF once there is enough evidence. That dates from the first window to give some. */
+/* Begins or ends VF once there is enough evidence. Returns the time of the first window that gave some
+ * if it does, and otherwise `time`. */
 static ecg_time weigh_vf(ecg_quality *quality, const ecg_screening *window, ecg_time time) {
     int32_t may_hide_vf = NOISE_IN_VF_PERCENT * window->noisy / 100;
     int32_t enter = VF_ENTER + AFTER_NOISE_PERCENT * quality->lasting_noise / 100;
     if (time < quality->may_recur_until) enter = VF_LEAVE;
-    int32_t flutter = ecg_min(window->vt, window->vf) / 2; /* it divides its chance between the two */
-    int32_t against = quality->in_vf ? VF_LEAVE - window->vf - may_hide_vf : window->vf + flutter - enter;
+    /* The model divides flutter between VT and VF, and flutter counts as VF. */
+    int32_t flutter = ecg_min(window->vt, window->vf) / 2;
+    int32_t contradiction =
+        quality->in_vf ? VF_LEAVE - window->vf - may_hide_vf : window->vf + flutter - enter;
     if (quality->evidence == 0) quality->evidence_since = time;
-    quality->evidence = against > 0 ? quality->evidence + against : 0;
+    quality->evidence = contradiction > 0 ? quality->evidence + contradiction : 0;
     if (quality->evidence < (quality->in_vf ? VF_COUNTER_EVIDENCE : VF_EVIDENCE)) return time;
     quality->in_vf = !quality->in_vf;
     quality->evidence = 0;
@@ -67,9 +77,8 @@ ecg_time ecg_quality_take_screening(ecg_quality *quality, const ecg_fact *fact,
                             .detections = fact->about.screen.detections,
                             .span = fact->about.screen.span};
     quality->is_silent = shows_silence(quality, &window);
-    quality->earlier_noise = quality->has_window ? quality->window.noisy : ECG_CERTAIN;
     quality->lasting_noise =
-        quality->has_window ? (3 * quality->lasting_noise + quality->earlier_noise) / 4 : ECG_CERTAIN / 2;
+        quality->has_window ? (3 * quality->lasting_noise + quality->window.noisy) / 4 : ECG_CERTAIN / 2;
     quality->window = window, quality->has_window = true;
     if (window.vf > (quality->in_vf ? VF_LEAVE : VF_ENTER)) {
         quality->vf_chance = window.vf;
@@ -81,7 +90,7 @@ ecg_time ecg_quality_take_screening(ecg_quality *quality, const ecg_fact *fact,
         if (window.detections && !quality->is_noisy && !quality->is_silent)
             quality->readable_span = window.span, quality->was_readable = true;
     }
-    /* Windows overlap by half, so each speaks for its middle. */
+    /* Windows overlap by half, so a verdict dates from where the middle half of its window starts. */
     return weigh_vf(quality, &window,
                     is_first ? window.start : window.start + (window.end - window.start) / 4);
 }

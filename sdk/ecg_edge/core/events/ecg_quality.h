@@ -8,21 +8,22 @@
 typedef struct {
     ecg_time start, end;
     int32_t noisy, vf, vt, quiet; /* chances; the last two are 0 from a model that lacks those classes */
-    int32_t detections, span;
+    int32_t detections;
+    int32_t span; /* from the lowest to the highest count of the clean signal */
 } ecg_screening;
 
 typedef struct {
     ecg_outlet outlet;
     ecg_label declared, contact; /* as the front-end says, and as the waveform shows */
-    bool is_noisy, in_vf, is_silent;
-    bool was_readable; /* at any time so far */
-    bool has_window;   /* in this stretch */
-    ecg_screening window;
-    int32_t earlier_noise; /* the chance of it in the window before; certain if there was none */
-    int32_t lasting_noise; /* a running mean of that chance, over about four windows */
-    int32_t vf_chance;
-    int32_t readable_span; /* of the last readable window of this stretch */
-    int32_t evidence;      /* of the windows in a row that contradict `in_vf` */
+    bool is_noisy, in_vf;
+    bool is_silent;        /* the electrodes are on, and the last window holds no QRS */
+    bool was_readable;     /* at any time so far */
+    bool has_window;       /* whether this stretch has been screened yet */
+    ecg_screening window;  /* the latest */
+    int32_t lasting_noise; /* the mean chance of noise in about four windows before the latest */
+    int32_t vf_chance;     /* in the last window that showed VF */
+    int32_t readable_span; /* of the last readable window of this stretch, or 0 */
+    int32_t evidence;      /* the sum over the windows in a row that contradict `in_vf` */
     ecg_time evidence_since, may_recur_until;
     ecg_label label;  /* of the last event */
     int64_t reported; /* its time in milliseconds */
@@ -33,18 +34,30 @@ static inline bool ecg_is_broken(const ecg_quality *quality) {
     return quality->declared != ECG_OK || quality->contact == ECG_LEAD_OFF;
 }
 
-/* Whether what the detector finds is no beats: waves of fibrillation, or P waves in a standstill. */
+/* Whether a still heart could be recognised. That takes earlier beats to compare with, and an amplifier that
+ * is not at its limit. */
+static inline bool ecg_can_see_silence(const ecg_quality *quality) {
+    return quality->readable_span > 0 && quality->contact != ECG_CLIPPED;
+}
+
+/* Whether the ventricles stand still although the detector finds something: P waves, as a rule. */
+static inline bool ecg_has_only_p_waves(const ecg_quality *quality) {
+    return quality->is_silent && quality->window.detections > 0;
+}
+
+/* Whether the present detections are not beats, but waves of fibrillation or P waves. */
 static inline bool ecg_is_beatless(const ecg_quality *quality) {
-    return quality->in_vf || (quality->is_silent && quality->window.detections > 0);
+    return quality->in_vf || ecg_has_only_p_waves(quality);
 }
 
 void ecg_quality_init(ecg_quality *quality, ecg_outlet outlet);
 void ecg_quality_take_contact(ecg_quality *quality, ecg_label state, bool is_declared);
 
-/* Returns the time that the news dates from. */
+/* Takes the screening model's verdict on a window. Returns the time from which the new state dates. */
 ecg_time ecg_quality_take_screening(ecg_quality *quality, const ecg_fact *window,
                                     const ecg_probability *verdict);
 
+/* Forgets what held only for the stretch of signal that has ended. */
 void ecg_quality_end_stretch(ecg_quality *quality);
 
 /* Reports the state if it has changed, dated `time` unless that is before the last change. */

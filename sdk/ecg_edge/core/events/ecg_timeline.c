@@ -100,6 +100,7 @@ void ecg_timeline_take(ecg_timeline *timeline, const ecg_fact *fact, const ecg_p
     ecg_alarms_advance(&timeline->alarms, fact->due);
     switch (fact->kind) {
         case ECG_BEAT_FACT: take_beat(timeline, fact, answer); break;
+        case ECG_DETECTION_FACT: ecg_alarms_take_detection(&timeline->alarms, fact); break;
         case ECG_RHYTHM_FACT: take_verdict(timeline, fact, answer); break;
         case ECG_SCREEN_FACT: take_screening(timeline, fact, answer); break;
         case ECG_REVIEW_FACT: take_review(timeline, fact, answer); break;
