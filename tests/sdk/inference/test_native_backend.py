@@ -60,6 +60,28 @@ def test_rows_of_any_length_and_any_number_of_channels_fit_the_kernels_tiles(mon
         assert counts_from_reference(net.write(output)).max() == 0, (columns, channels)
 
 
+@pytest.mark.parametrize("highest", [32, 33, 64, 65, 129, 130])
+def test_avx2_sums_small_inputs_in_16_bits_only_while_they_fit(monkeypatch, highest):
+    """With the largest weights, 8 inputs of 32 counts above -128 just fit, as do 4 of 64 and 2 of 129."""
+    monkeypatch.setenv("ECG_EDGE_NO_AVX512", "1")
+    net = Net()
+    net.inputs.append(net.tensor((1, 10, 28), scale=1.0, zero_point=-128))
+    output = net.dense(net.inputs[0], 11, gain=2e-3)
+    weights = net.ops[-1].inputs[1].data
+    weights[0], weights[1] = 127, -127
+    model = net.write(output)
+    rows = np.random.default_rng(0).integers(0, highest + 1, (4, 10, 28)).astype(np.float32)
+    rows[0], rows[1, -1] = highest, highest
+    reference = Interpreter(model_content=model, experimental_op_resolver_type=OpResolverType.BUILTIN_REF)
+    reference.allocate_tensors()
+    for row, found in zip(rows, NativeRunner(model).run([rows]), strict=True):
+        reference.set_tensor(reference.get_input_details()[0]["index"], (row[None] - 128).astype(np.int8))
+        reference.invoke()
+        wanted = reference.get_tensor(reference.get_output_details()[0]["index"])[0]
+        assert len(np.unique(wanted)) > 2 and np.abs(wanted.astype(int)).max() < 127
+        np.testing.assert_array_equal(np.rint(found / output.scale + output.zero_point), wanted)
+
+
 def test_the_cases_cover_every_operator():
     assert {op.name for case in CASES for op in read_network(model_of(case)).operators} == OPERATORS
 

@@ -1,8 +1,13 @@
 /* Convolutions along a row of positions in AVX2.
  *
- * AVX2's product of bytes can saturate, and guarding against that doubles its cost. So the input is widened
- * to 16 bits once, and VPMADDWD does the rest. A vector of weights is then 4 channels by 4 inputs, which
- * leaves each channel's sum in two neighbouring lanes until the end.
+ * AVX2's product of bytes can saturate, and guarding against that doubles its cost. So there are two ways.
+ *
+ * In general the input is widened to 16 bits once, and VPMADDWD does the rest. A vector of weights is then 4
+ * channels by 4 inputs, which leaves each channel's sum in two neighbouring lanes until the end.
+ *
+ * After a ReLU, though, most inputs lie near -128. Counted up from there they are usually so small that
+ * nothing can saturate, even if the products of a run of groups are added in 16 bits. That takes half the
+ * instructions. Each input is checked for it, so both ways give the same bytes.
  */
 #include "ecg_instructions.h"
 
@@ -14,6 +19,7 @@
 #define MAX_INPUTS 32768 /* 64 KB of stack */
 #define LONG_TILE 6      /* positions: their 12 sums, 2 vectors of weights and an input fill the registers */
 #define SHORT_TILE 4
+#define SAFE_SUM (INT16_MAX / INT8_MAX) /* of inputs whose products fit 16 bits, whatever the weights */
 
 /* GCC copies each sum at every pass of a loop unless it is held in the type that VPADDD works on. */
 #if defined(__GNUC__)
@@ -28,11 +34,14 @@ typedef __m256i eight_sums;
 
 /* What a block of channels needs at every position. */
 typedef struct {
-    __m256i bias[2], multiplier[2]; /* of four channels each, in the even lanes */
+    /* Four channels each, in the even lanes. For small inputs the first bias holds all eight, and the
+     * multipliers are those of the even and of the odd channels. */
+    __m256i bias[2], multiplier[2];
     __m256i nudge, negative_below, right_less_one, zero_point, low, high;
     const int8_t *weights;
     const int32_t *taps;
     ptrdiff_t tap_count, depth, input_stride, output_stride, channels;
+    ptrdiff_t run; /* how many small inputs are summed in 16 bits at a time; 0 for widened ones */
 } block;
 
 TARGET ECG_INLINE __m256i load_shifts(const int8_t *shifts) {
@@ -61,26 +70,55 @@ TARGET ECG_INLINE void load_scale(block *by, const ecg_scale *scale) {
         _mm256_permute4x64_epi64(_mm256_sub_epi32(load_shifts(scale->right), _mm256_set1_epi32(1)), 0xD8);
 }
 
-/* The arithmetic of lanes_scale, but for its last halving. The channels come out as 0 1 4 5 2 3 6 7. */
-TARGET ECG_INLINE __m256i scale_to_halves(const block *by, const eight_sums sums[2]) {
-    __m256 products[2];
-    for (int half = 0; half < 2; half++) {
-        __m256i whole = _mm256_add_epi32(AS_BITS sums[half], _mm256_shuffle_epi32(AS_BITS sums[half], 0xB1));
-        __m256i product = _mm256_add_epi64(_mm256_mul_epi32(whole, by->multiplier[half]), by->nudge);
-        products[half] = _mm256_castsi256_ps(_mm256_add_epi64(product, product));
+/* Counting the inputs from -128 adds 128 times the weights to a sum, which the bias takes off again. */
+TARGET ECG_INLINE void load_scale_for_small(block *by, const ecg_scale *scale) {
+    __m256i total = _mm256_setzero_si256();
+    for (ptrdiff_t k = 0; k < by->depth; k += ECG_GROUP) {
+        __m256i weights = _mm256_loadu_si256((const void *)(by->weights + k * ECG_LANES));
+        __m256i pairs = _mm256_maddubs_epi16(_mm256_set1_epi8(1), weights);
+        total = _mm256_add_epi32(total, _mm256_madd_epi16(pairs, _mm256_set1_epi16(128)));
     }
-    __m256i product = _mm256_castps_si256(_mm256_shuffle_ps(products[0], products[1], 0xDD));
+    by->bias[0] = _mm256_sub_epi32(_mm256_loadu_si256((const void *)scale->bias), total);
+    by->multiplier[0] = _mm256_loadu_si256((const void *)scale->multiplier);
+    by->multiplier[1] = _mm256_srli_epi64(by->multiplier[0], 32);
+    by->right_less_one = _mm256_sub_epi32(load_shifts(scale->right), _mm256_set1_epi32(1));
+}
+
+/* The next four functions do the arithmetic of lanes_scale, but for its last halving. */
+TARGET ECG_INLINE __m256i multiply(const block *by, __m256i sums, int half) {
+    return _mm256_add_epi64(_mm256_mul_epi32(sums, by->multiplier[half]), by->nudge);
+}
+
+TARGET ECG_INLINE __m256i shift_right(const block *by, __m256i product) {
     /* Taking 1 from a negative product makes its halves round away from zero. */
     product = _mm256_add_epi32(product, _mm256_cmpgt_epi32(by->negative_below, product));
     return _mm256_srav_epi32(product, by->right_less_one);
 }
 
-/* Writes the block at two neighbouring positions. */
-TARGET ECG_INLINE void store_two(const block *by, eight_sums sums[2][2], int8_t *output) {
-    __m256i words = _mm256_packs_epi32(scale_to_halves(by, sums[0]), scale_to_halves(by, sums[1]));
+/* The channels come out as 0 1 4 5 2 3 6 7. */
+TARGET ECG_INLINE __m256i scale_split_sums(const block *by, const eight_sums sums[2]) {
+    __m256 products[2];
+    for (int half = 0; half < 2; half++) {
+        __m256i whole = _mm256_add_epi32(AS_BITS sums[half], _mm256_shuffle_epi32(AS_BITS sums[half], 0xB1));
+        __m256i product = multiply(by, whole, half);
+        products[half] = _mm256_castsi256_ps(_mm256_add_epi64(product, product));
+    }
+    return shift_right(by, _mm256_castps_si256(_mm256_shuffle_ps(products[0], products[1], 0xDD)));
+}
+
+TARGET ECG_INLINE __m256i scale_whole_sums(const block *by, __m256i sums) {
+    __m256i even = multiply(by, sums, 0), odd = multiply(by, _mm256_srli_epi64(sums, 32), 1);
+    return shift_right(by, _mm256_blend_epi32(_mm256_srli_epi64(even, 31), _mm256_add_epi64(odd, odd), 0xAA));
+}
+
+/* Halves the scaled sums of two neighbouring positions, and writes them. */
+TARGET ECG_INLINE void store_two(const block *by, __m256i first, __m256i second, bool is_in_order,
+                                 int8_t *output) {
+    __m256i words = _mm256_packs_epi32(first, second);
     words = _mm256_add_epi16(_mm256_mulhrs_epi16(words, _mm256_set1_epi16(1 << 14)), by->zero_point);
     words = _mm256_packs_epi16(words, words);
-    __m128i bytes = _mm_unpacklo_epi16(_mm256_castsi256_si128(words), _mm256_extracti128_si256(words, 1));
+    __m128i lower = _mm256_castsi256_si128(words), upper = _mm256_extracti128_si256(words, 1);
+    __m128i bytes = is_in_order ? _mm_unpacklo_epi32(lower, upper) : _mm_unpacklo_epi16(lower, upper);
     bytes =
         _mm_min_epi8(_mm_max_epi8(bytes, _mm256_castsi256_si128(by->low)), _mm256_castsi256_si128(by->high));
     int8_t both[2 * ECG_LANES];
@@ -94,7 +132,7 @@ TARGET ECG_INLINE void store_two(const block *by, eight_sums sums[2][2], int8_t 
     }
 }
 
-TARGET ECG_INLINE void convolve_tile(const block *by, int count, const int16_t *input, int8_t *output) {
+TARGET ECG_INLINE void convolve_widened(const block *by, int count, const int16_t *input, int8_t *output) {
     const int8_t *weights = by->weights;
     const ptrdiff_t stride = by->input_stride;
     eight_sums sums[LONG_TILE][2];
@@ -118,24 +156,125 @@ TARGET ECG_INLINE void convolve_tile(const block *by, int count, const int16_t *
         } while ((group += ECG_GROUP) != end);
     } while (++tap != by->taps + by->tap_count);
     ECG_UNROLL
-    for (int i = 0; i < count; i += 2) store_two(by, sums + i, output + i * by->output_stride);
+    for (int i = 0; i < count; i += 2)
+        store_two(by, scale_split_sums(by, sums[i]), scale_split_sums(by, sums[i + 1]), false,
+                  output + i * by->output_stride);
+}
+
+/* Adds the products of `length` small inputs at each position to its sums. */
+TARGET ECG_INLINE void add_run(eight_sums *sums, int count, const uint8_t *input, ptrdiff_t stride,
+                               const int8_t *weights, int length) {
+    ECG_UNROLL
+    for (int i = 0; i < count; i++) {
+        __m256i pairs = _mm256_setzero_si256();
+        ECG_UNROLL
+        for (int k = 0; k < length; k += ECG_GROUP) {
+            int32_t four;
+            memcpy(&four, input + i * stride + k, sizeof four);
+            __m256i factors = _mm256_loadu_si256((const void *)(weights + k * ECG_LANES));
+            pairs = _mm256_add_epi16(pairs, _mm256_maddubs_epi16(_mm256_set1_epi32(four), factors));
+        }
+        sums[i] = AS_SUMS _mm256_add_epi32(AS_BITS sums[i], _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
+    }
+}
+
+TARGET ECG_INLINE void convolve_small(const block *by, int count, const uint8_t *input, int8_t *output) {
+    const ptrdiff_t stride = by->input_stride, depth = by->depth;
+    const uint8_t *next = input + by->taps[0], *end = next + depth;
+    const int8_t *weights = by->weights;
+    eight_sums sums[LONG_TILE];
+    ECG_UNROLL
+    for (int i = 0; i < count; i++) sums[i] = AS_SUMS by->bias[0];
+    if (by->run == 16) {
+        for (; end - next >= 16; next += 16, weights += 16 * ECG_LANES)
+            add_run(sums, count, next, stride, weights, 16);
+    }
+    if (by->run >= 8) {
+        for (; end - next >= 8; next += 8, weights += 8 * ECG_LANES)
+            add_run(sums, count, next, stride, weights, 8);
+    }
+    for (; next < end; next += 4, weights += 4 * ECG_LANES) add_run(sums, count, next, stride, weights, 4);
+    ECG_UNROLL
+    for (int i = 0; i < count; i += 2)
+        store_two(by, scale_whole_sums(by, AS_BITS sums[i]), scale_whole_sums(by, AS_BITS sums[i + 1]), true,
+                  output + i * by->output_stride);
+}
+
+/* The step's input, in the form that `block.run` says. */
+typedef union {
+    int16_t widened[MAX_INPUTS];
+    uint8_t small[2 * MAX_INPUTS];
+} prepared_input;
+
+TARGET ECG_INLINE void convolve_tile(const block *by, bool is_small, int count, const prepared_input *input,
+                                     ptrdiff_t first, int8_t *output) {
+    if (is_small) {
+        convolve_small(by, count, input->small + first, output);
+    } else {
+        convolve_widened(by, count, input->widened + first, output);
+    }
 }
 
 /* Where the tiles do not come out even, the last goes back over some positions. */
-TARGET static void convolve_row(const block *by, ptrdiff_t columns, const int16_t *input, int8_t *output) {
+TARGET ECG_INLINE void convolve_row(const block *by, bool is_small, ptrdiff_t columns,
+                                    const prepared_input *input, ptrdiff_t first, int8_t *output) {
     for (ptrdiff_t next = 0; next < columns;) {
         ptrdiff_t left = columns - next;
         if (left >= LONG_TILE && left != 2 * SHORT_TILE && left != 2 * SHORT_TILE - 1) {
-            convolve_tile(by, LONG_TILE, input + next * by->input_stride, output + next * by->output_stride);
+            convolve_tile(by, is_small, LONG_TILE, input, first + next * by->input_stride,
+                          output + next * by->output_stride);
             next += LONG_TILE;
         } else if (left == LONG_TILE - 1 && next > 0) {
             next--;
         } else {
             if (left < SHORT_TILE) next = columns - SHORT_TILE;
-            convolve_tile(by, SHORT_TILE, input + next * by->input_stride, output + next * by->output_stride);
+            convolve_tile(by, is_small, SHORT_TILE, input, first + next * by->input_stride,
+                          output + next * by->output_stride);
             next += SHORT_TILE;
         }
     }
+}
+
+TARGET static void convolve_small_rows(const block *by, const ecg_step *step, const prepared_input *input,
+                                       int8_t *output) {
+    for (int32_t row = 0; row < step->rows; row++)
+        convolve_row(by, true, step->columns, input, row * step->input.row_stride,
+                     output + row * step->output.row_stride);
+}
+
+TARGET static void convolve_widened_rows(const block *by, const ecg_step *step, const prepared_input *input,
+                                         int8_t *output) {
+    for (int32_t row = 0; row < step->rows; row++)
+        convolve_row(by, false, step->columns, input, row * step->input.row_stride,
+                     output + row * step->output.row_stride);
+}
+
+/* Counts the inputs from -128, and returns the longest run that is safe from any even place: 16, 8, 4 or 0. A
+ * 16-bit lane gets two neighbouring inputs of each group. */
+TARGET ECG_INLINE int prepare_small(const int8_t *bytes, int32_t span, uint8_t *small) {
+    const __m256i safe = _mm256_set1_epi16(SAFE_SUM);
+    __m256i excess[3] = {_mm256_setzero_si256(), _mm256_setzero_si256(), _mm256_setzero_si256()};
+    for (int32_t next = 0; next < span; next += 32) {
+        int32_t first = next < span - 32 ? next : span - 32;
+        _mm256_storeu_si256(
+            (void *)(small + first),
+            _mm256_xor_si256(_mm256_loadu_si256((const void *)(bytes + first)), _mm256_set1_epi8(INT8_MIN)));
+    }
+    memset(small + span, 0, 64);
+    for (int32_t next = 0; next < span; next += 32) {
+        __m256i sums[4];
+        ECG_UNROLL
+        for (int group = 0; group < 4; group++) {
+            __m256i pairs = _mm256_maddubs_epi16(
+                _mm256_loadu_si256((const void *)(small + next + group * ECG_GROUP)), _mm256_set1_epi8(1));
+            sums[group] = group ? _mm256_add_epi16(sums[group - 1], pairs) : pairs;
+        }
+        ECG_UNROLL
+        for (int i = 0; i < 3; i++)
+            excess[i] = _mm256_or_si256(excess[i], _mm256_subs_epu16(sums[(1 << i) - 1], safe));
+        if (!_mm256_testz_si256(excess[0], excess[0])) return 0;
+    }
+    return _mm256_testz_si256(excess[2], excess[2]) ? 16 : _mm256_testz_si256(excess[1], excess[1]) ? 8 : 4;
 }
 
 TARGET bool ecg_convolve_avx2(const ecg_graph *graph, const ecg_step *step, int8_t *arena) {
@@ -143,30 +282,35 @@ TARGET bool ecg_convolve_avx2(const ecg_graph *graph, const ecg_step *step, int8
     const int32_t span = step->columns >= SHORT_TILE ? ecg_input_span(graph, step) : 0;
     if (span < 16 || span > MAX_INPUTS || !only_shifts_right(scales, step->channels)) return false;
 
-    int16_t inputs[MAX_INPUTS];
+    block by;
+    prepared_input input;
     const int8_t *bytes = arena + step->input.start;
-    for (int32_t next = 0; next < span; next += 16) {
+    by.taps = ecg_graph_constant(graph, step->taps);
+    bool is_even = (step->input.row_stride | step->input.column_stride | by.taps[0]) % 2 == 0;
+    by.run = step->tap_count == 1 && is_even && span >= 32 ? prepare_small(bytes, span, input.small) : 0;
+    for (int32_t next = 0; next < span && !by.run; next += 16) {
         int32_t first = next < span - 16 ? next : span - 16;
-        _mm256_storeu_si256((void *)(inputs + first),
+        _mm256_storeu_si256((void *)(input.widened + first),
                             _mm256_cvtepi8_epi16(_mm_loadu_si128((const void *)(bytes + first))));
     }
 
-    block by;
     by.nudge = _mm256_set1_epi64x(step->rounds_twice << 30);
     by.negative_below = _mm256_set1_epi32(step->rounds_twice ? 0 : INT32_MIN);
     by.zero_point = _mm256_set1_epi16((int16_t)step->zero_point);
     by.low = _mm256_set1_epi8((int8_t)step->low), by.high = _mm256_set1_epi8((int8_t)step->high);
-    by.taps = ecg_graph_constant(graph, step->taps);
     by.tap_count = step->tap_count, by.depth = step->groups * ECG_GROUP;
     by.input_stride = step->input.column_stride, by.output_stride = step->output.column_stride;
     for (int32_t channel = 0; channel < step->channels; channel += ECG_LANES) {
-        load_scale(&by, scales + channel / ECG_LANES);
         by.weights =
             (const int8_t *)ecg_graph_constant(graph, step->table) + channel * by.tap_count * by.depth;
         by.channels = step->channels - channel;
-        for (int32_t row = 0; row < step->rows; row++)
-            convolve_row(&by, step->columns, inputs + row * step->input.row_stride,
-                         arena + step->output.start + row * step->output.row_stride + channel);
+        if (by.run) {
+            load_scale_for_small(&by, scales + channel / ECG_LANES);
+            convolve_small_rows(&by, step, &input, arena + step->output.start + channel);
+        } else {
+            load_scale(&by, scales + channel / ECG_LANES);
+            convolve_widened_rows(&by, step, &input, arena + step->output.start + channel);
+        }
     }
     return true;
 }
