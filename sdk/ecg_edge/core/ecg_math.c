@@ -13,9 +13,9 @@ int32_t ecg_fine_log2(int64_t a) {
                                     -372247959, 513817354, -774326151, 1549075650};
     if (a < 1) return 0;
     int exponent = ecg_highest_bit((uint64_t)a);
-    int32_t x = (int32_t)(((uint64_t)a << (63 - exponent) >> 33) - (1u << 30)), sum = 0;
-    for (int i = 0; i < ECG_COUNT(TERMS); i++) sum = (int32_t)((int64_t)(sum + TERMS[i]) * x >> 30);
-    return (exponent << 24) + ((sum + 32) >> 6);
+    int_fast32_t x = (int32_t)(((uint64_t)a << (63 - exponent) >> 33) - (1u << 30)), sum = 0;
+    for (int i = 0; i < ECG_COUNT(TERMS); i++) sum = (int_fast32_t)((int64_t)(sum + TERMS[i]) * x >> 30);
+    return (exponent << 24) + (int32_t)((sum + 32) >> 6);
 }
 
 int64_t ecg_power_of_2(ecg_q16 exponent) {

@@ -1,5 +1,9 @@
 #include "ecg_contact.h"
 
+#if defined(ECG_AVX2)
+#include <immintrin.h>
+#endif
+
 #define FEWEST_STEPS 24   /* of the converter: in a smaller span, equal samples are a matter of chance */
 #define CLIPPED_FRAMES 20 /* how long one clipped peak counts: until the next beat, at any rate */
 #define STEEP_PERCENT 40  /* of the recent span, crossed within the frame */
@@ -14,8 +18,25 @@ static inline ecg_range widened(ecg_range range, ecg_level low, ecg_level high) 
     return (ecg_range){low < range.low ? low : range.low, high > range.high ? high : range.high};
 }
 
-ECG_VECTORISED
+#if defined(ECG_AVX2) && defined(ECG_DESKTOP)
+/* Takes 4 levels or more. Where those do not make whole vectors, the last goes back over some. */
+ECG_FOR_AVX2 static ecg_range range_avx2(const double *levels, int32_t count) {
+    __m256d low = _mm256_loadu_pd(levels + count - 4), high = low;
+    for (int32_t i = 0; i < count - 4; i += 4) {
+        __m256d four = _mm256_loadu_pd(levels + i);
+        low = _mm256_min_pd(low, four), high = _mm256_max_pd(high, four);
+    }
+    __m128d lows = _mm_min_pd(_mm256_castpd256_pd128(low), _mm256_extractf128_pd(low, 1));
+    __m128d highs = _mm_max_pd(_mm256_castpd256_pd128(high), _mm256_extractf128_pd(high, 1));
+    return (ecg_range){_mm_cvtsd_f64(_mm_min_sd(lows, _mm_unpackhi_pd(lows, lows))),
+                       _mm_cvtsd_f64(_mm_max_sd(highs, _mm_unpackhi_pd(highs, highs)))};
+}
+#endif
+
 ecg_range ecg_range_of(const ecg_level *levels, int32_t count) {
+#if defined(ECG_AVX2) && defined(ECG_DESKTOP)
+    if (count >= 4 && ECG_HAS_AVX2) return range_avx2(levels, count);
+#endif
     /* Four chains of comparisons run side by side. */
     ecg_level low[4], high[4];
     int32_t done = 0;

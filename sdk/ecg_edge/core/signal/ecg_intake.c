@@ -4,6 +4,9 @@
 #ifdef ECG_DESKTOP
 #include <math.h>
 #endif
+#if defined(ECG_AVX2)
+#include <immintrin.h>
+#endif
 
 /* A loss this short cannot hide a QRS complex, so it is interpolated and not reported. */
 #define BRIDGE_MS 20
@@ -17,10 +20,10 @@
 #ifdef ECG_DESKTOP
 static inline bool is_lost(ecg_sample sample) { return !(fabs(sample) < ECG_LARGEST_LEVEL); }
 static inline ecg_level level_of(ecg_sample sample) { return sample; }
+/* A hair too large, so that halves round away from zero as they do in the integer version below. */
+static inline double gain_of(ecg_level span) { return ECG_SPAN * (1 + 0x1p-50) / span; }
 static inline int32_t count_of(ecg_level level, ecg_level span) {
-    /* The gain is worked out once for a frame. It is a hair too large, so that halves round away from zero
-     * as they do in the integer version below. */
-    double count = level * (ECG_SPAN * (1 + 0x1p-50) / span);
+    double count = level * gain_of(span);
     count = count > -ECG_SAMPLE_MAX ? count : -ECG_SAMPLE_MAX;
     count = count < ECG_SAMPLE_MAX ? count : ECG_SAMPLE_MAX;
     return (int32_t)(count + copysign(0.5, count));
@@ -132,9 +135,27 @@ static bool keeps_saturating(ecg_intake *intake, ecg_range range) {
     return is_third;
 }
 
+#if defined(ECG_AVX2) && defined(ECG_DESKTOP)
+ECG_FOR_AVX2 static void scale_avx2(const double *levels, int32_t count, double offset, double gain,
+                                    int32_t *counts) {
+    const __m256d limit = _mm256_set1_pd(ECG_SAMPLE_MAX), sign = _mm256_set1_pd(-0.0);
+    for (int32_t i = 0; i < count; i += 4) {
+        __m256d four =
+            _mm256_min_pd(_mm256_max_pd((_mm256_loadu_pd(levels + i) - offset) * gain, -limit), limit);
+        __m256d half = _mm256_or_pd(_mm256_and_pd(four, sign), _mm256_set1_pd(0.5));
+        _mm_storeu_si128((void *)(counts + i), _mm256_cvttpd_epi32(four + half));
+    }
+}
+#endif
+
 /* Works on whole vectors, so a few levels after the frame are scaled too. */
-ECG_VECTORISED
 static void scale(const ecg_level *levels, int32_t count, ecg_level offset, ecg_level span, int32_t *counts) {
+#if defined(ECG_AVX2) && defined(ECG_DESKTOP)
+    if (ECG_HAS_AVX2) {
+        scale_avx2(levels, count, offset, gain_of(span), counts);
+        return;
+    }
+#endif
     for (int32_t i = 0; i < (count + 7) / 8 * 8; i++) counts[i] = count_of(levels[i] - offset, span);
 }
 
@@ -173,17 +194,19 @@ static void report(ecg_intake *intake, int64_t sample, ecg_label state, bool is_
 static void close_frame(ecg_intake *intake) {
     int32_t first = intake->frame_count * intake->frame_length, count = intake->queued - first;
     const ecg_level *levels = intake->queue[0] + first;
-    ecg_frame frame = {ecg_range_of(levels, count), !intake->has_break};
+    ecg_range range = ecg_range_of(levels, count);
+    bool is_intact = !intake->has_break;
+    intake->frames[intake->frame_count] = (ecg_frame){range, is_intact};
     ecg_label state = intake->ignores_contact
                           ? ECG_OK
-                          : ecg_contact_watch(&intake->contact, levels, count, frame.range, frame.is_intact);
+                          : ecg_contact_watch(&intake->contact, levels, count, range, is_intact);
     if (state != intake->watched) {
         int32_t earlier_frames = state == ECG_LEAD_OFF ? ECG_FLAT_FRAMES - 1 : 0;
         report(intake, frame_start(intake) - earlier_frames * intake->frame_length, state, false);
     }
     intake->watched = state;
     intake->has_break = false;
-    intake->frames[intake->frame_count++] = frame;
+    intake->frame_count++;
     assign_frames(intake, false);
 }
 
@@ -242,6 +265,11 @@ static void take_one(ecg_intake *intake, const ecg_sample *samples) {
 ECG_VECTORISED
 static bool copy_levels(const ecg_sample *restrict samples, int32_t count, ecg_level *restrict levels) {
     int64_t lost = 0;
+#if defined(ECG_AVX2)
+    /* So much work lies between two frames that the processor does not fetch a recording ahead by itself. */
+    for (uintptr_t ahead = 1024; ahead < 1024 + (size_t)count * sizeof *samples; ahead += 64)
+        __builtin_prefetch((const void *)((uintptr_t)samples + ahead));
+#endif
     for (int32_t i = 0; i < count; i++) {
         levels[i] = level_of(samples[i]);
         lost += is_lost(samples[i]);

@@ -2,6 +2,8 @@
 
 #include <string.h>
 
+#include "../ecg_math.h"
+
 #define R_STEP (ECG_WAVES_BEFORE / 4)
 #define QRS_STEPS 7 /* on each side of the R peak, by which complexes are compared and sized: 78 ms */
 #define QRS_FIRST (2 * (R_STEP - QRS_STEPS))
@@ -51,7 +53,7 @@ static bool is_alike(const int32_t *qrs, const int32_t *sums, int32_t count) {
     int32_t mean[QRS_SAMPLES], level = 0, mean_level = 0;
     int64_t difference = 0, size = 0;
     for (int i = 0; i < QRS_SAMPLES; i++) {
-        mean[i] = count > 1 ? sums[i] / count : sums[i];
+        mean[i] = ecg_quotient(sums[i], count);
         level += qrs[i];
         mean_level += mean[i];
     }
@@ -144,6 +146,7 @@ void ecg_waves_input(const int32_t *signal, int32_t length, const int32_t *peaks
     write_input(&average, averaged ? NULL : &beat, input);
 }
 
+ECG_VECTORISED
 void ecg_average_offer(ecg_average *average, const int32_t ticks[ECG_WAVES_TICKS], int32_t before,
                        int32_t after) {
     beat_window beat;
