@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Inputs = dict[str, NDArray[np.float32]]
+
+_PARTS_IN_BLOCK = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +74,18 @@ def allowed_classes(labels: NDArray[np.str_], classes: Sequence[str]) -> NDArray
 
 
 def join(parts: Iterable[Examples]) -> Examples:
-    """Each part is let go once it is copied, so that the examples are never in memory twice."""
-    every = list(parts)
+    """All the parts as one, without the examples ever being in memory twice.
+
+    Small parts are first joined into blocks, since only large arrays go back to the system when freed.
+    """
+    remaining, blocks = iter(parts), []
+    while block := list(islice(remaining, _PARTS_IN_BLOCK)):
+        blocks.append(_drained(block))
+    return _drained(blocks)
+
+
+def _drained(every: list[Examples]) -> Examples:
+    """The list's examples as one. Each part is taken off the list once it is copied."""
     targets, weights = (
         np.concatenate([getattr(part, name) for part in every]) for name in ("targets", "weights")
     )

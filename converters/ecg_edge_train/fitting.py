@@ -33,6 +33,37 @@ class Penalty:
         """Called before each epoch."""
 
 
+class Muon(keras.optimizers.AdamW):
+    """AdamW, but a hidden layer's kernel moves along its orthogonalised momentum (Jordan et al. 2024).
+
+    It reaches AdamW's loss in about half the steps. Keras's own Muon leaves out convolutions.
+    """
+
+    _MOMENTUM = 0.95
+    _LEAST_UNITS = 16  # an output layer has fewer
+
+    def update_step(self, gradient: Any, variable: Any, learning_rate: Any) -> None:
+        if len(variable.shape) < 2 or variable.shape[-1] < self._LEAST_UNITS:
+            super().update_step(gradient, variable, learning_rate)
+            return
+        momentum = self._momentums[self._get_variable_index(variable)]
+        self.assign(momentum, self._MOMENTUM * momentum + gradient)
+        step = _orthogonalised(tf.reshape(gradient + self._MOMENTUM * momentum, (-1, variable.shape[-1])))
+        size = 0.2 * max(step.shape) ** 0.5  # that of AdamW's step, so that one learning rate serves both
+        self.assign_sub(variable, learning_rate * size * tf.reshape(step, variable.shape))
+
+
+def _orthogonalised(matrix: Any) -> Any:
+    """The matrix with all its singular values brought near one, by five Newton-Schulz iterations."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return tf.transpose(_orthogonalised(tf.transpose(matrix)))
+    matrix = matrix / (tf.norm(matrix) + 1e-7)
+    for _ in range(5):
+        gram = matrix @ tf.transpose(matrix)
+        matrix = 3.4445 * matrix + (-4.775 * gram + 2.0315 * gram @ gram) @ matrix
+    return matrix
+
+
 def fit(
     job: Job,
     build: Callable[[], Any],
@@ -44,7 +75,7 @@ def fit(
 ) -> Any:
     """Train by AdamW on a cosine schedule.
 
-    The options are epochs, batch_size, learning_rate, weight_decay and, if there is one, clip_norm.
+    The options are epochs, batch_size, learning_rate, weight_decay and, if given, clip_norm and muon.
     """
     draw = training if callable(training) else lambda _: training
     count = len(draw(np.random.default_rng(job.seed)))
@@ -61,7 +92,7 @@ def fit(
         schedule = keras.optimizers.schedules.CosineDecay(
             rate / 10, steps * epochs - warmup, alpha=0.01, warmup_target=rate, warmup_steps=warmup
         )
-        optimizer = keras.optimizers.AdamW(
+        optimizer = (Muon if job.options.get("muon") else keras.optimizers.AdamW)(
             schedule,
             weight_decay=job.options["weight_decay"],
             global_clipnorm=job.options.get("clip_norm") or None,

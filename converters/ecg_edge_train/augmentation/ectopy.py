@@ -18,15 +18,18 @@ from scipy.signal import detrend, resample_poly
 from ecg_edge import denoise, detect_beats
 from ecg_edge_train.augmentation.augmenter import Samples, qrs_height
 from ecg_edge_train.augmentation.recorded import Holter, Scene
-from ecg_edge_train.augmentation.rhythms import flutter_cycle, in_one_rhythm
+from ecg_edge_train.augmentation.rhythms import ANY_RHYTHM
 from ecg_edge_train.databases.annotated import Annotations, CincRecords, Times, read_annotations, read_leads
 
 RATE = 360.0
 
-# Ticks around the R peak.
-_P_START, _QRS_START, _FADE = 100, 26, 12
-_GRAFT_BEFORE, _GRAFT_AFTER = 44, 170
-_T_END = 150
+# Ticks before the R peak at which the P wave's piece, the QRS complex and a graft begin.
+_P_START, _QRS_START, _GRAFT_BEFORE = 100, 26, 44
+# Ticks after it at which the T wave and a graft end.
+_T_END, _GRAFT_AFTER = 150, 170
+_FADE = 12  # ticks over which each piece fades in and out
+_FLUTTER_CYCLE = 0.22  # seconds
+_LEAST_ABERRANT_GAIN = 0.25
 _LEAST_GRAFTS, _LEAST_BEATS, _LEAST_HOST_BEATS = 8, 15, 7
 
 
@@ -49,6 +52,7 @@ def _ventricular_beats(samples: Samples, rate: float, notes: Annotations) -> lis
     return [
         _faded(clean[at - _GRAFT_BEFORE : at + _GRAFT_AFTER])
         for at in np.round(times[1:-1][lone] * RATE).astype(int)
+        if _GRAFT_BEFORE <= at < len(clean) - _GRAFT_AFTER
     ]
 
 
@@ -101,6 +105,28 @@ def _widened(host: Host, rng: np.random.Generator) -> list[Samples]:
     ]
 
 
+def _aberrant(rng: np.random.Generator) -> tuple[float, Samples]:
+    """What a bundle branch that has not recovered does to a beat: a gain, and a wave that is added.
+
+    The QRS begins as ever but ends in a slow wave, and the T wave turns against that.
+    """
+    ticks = np.arange(-_QRS_START, _GRAFT_AFTER)
+    late = np.exp(-(((ticks - rng.uniform(8, 24)) / rng.uniform(7, 15)) ** 2))
+    t_wave = rng.uniform(0.1, 0.35) * np.exp(-(((ticks - 90) / 35) ** 2))
+    gain = rng.uniform(_LEAST_ABERRANT_GAIN, 1)
+    return gain, rng.choice([-1, 1]) * rng.uniform(0.15, 0.7) * (late - t_wave)
+
+
+def _paced_beat(grafts: list[list[Samples]], rng: np.random.Generator) -> tuple[Samples, Samples]:
+    """A wide beat, and apart from it the pacemaker's spike. Both begin _GRAFT_BEFORE ahead of the R peak."""
+    donor, ticks = grafts[rng.integers(len(grafts))], np.arange(-_GRAFT_BEFORE, _GRAFT_AFTER)
+    wide = rng.choice([-1, 1]) * np.exp(rng.normal(0.1, 0.3)) * donor[rng.integers(len(donor))]
+    # A recorder's filters widen the spike and give it an undershoot. It may be faint, or dwarf the beat.
+    since = (ticks + rng.uniform(10, 38)) / rng.uniform(1, 4)
+    spike = np.exp(-(since**2)) - rng.uniform(0, 0.35) * np.exp(-((since / 2 - 1.5) ** 2))
+    return wide, rng.choice([-1, 1]) * np.exp(rng.uniform(-2.8, 0.7)) * np.ptp(wide) * spike
+
+
 def splice(
     host: Host,
     grafts: list[list[Samples]],
@@ -115,44 +141,65 @@ def splice(
     `foci` are other hearts' P waves, for ectopic ones, and `fibrillation` is real atrial activity in AF.
     """
     samples, rhythms = _blank(notes, rng), notes.rhythm_at(notes.beat_times)
-    in_af = np.char.startswith(rhythms, "AF")  # fibrillation or flutter
+    in_flutter, in_af = rhythms == "AFL", np.isin(rhythms, ["AFIB", ANY_RHYTHM])
     _add_ventricles(samples, host, grafts, notes, rng)
-    _add_p_waves(samples, host, foci, notes, ~in_af, rng)
-    if "AFL" in rhythms:
-        phase = 2 * np.pi * np.arange(len(samples)) / RATE / flutter_cycle(notes)
-        sawtooth = np.sin(phase) + rng.uniform(0.1, 0.45) * np.sin(2 * phase)
-        samples += rng.choice([-1, 1]) * rng.uniform(0.04, 0.14) * sawtooth
-    elif in_af.any():
+    _add_p_waves(samples, host, foci, notes, ~in_af & ~in_flutter, rng)
+    clock = np.arange(len(samples)) / RATE
+    if in_flutter.any():
+        samples += np.interp(clock, notes.beat_times, in_flutter) * _flutter_waves(clock, notes, rng)
+    if in_af.any():
         if fibrillation is None:
             phase = 2 * np.pi * np.cumsum(rng.uniform(4.5, 8) + rng.normal(0, 12, len(samples))) / RATE
             fibrillation = rng.uniform(0.003, 0.05) * (np.sin(phase) + 0.3 * np.sin(2 * phase))
-        present = np.interp(np.arange(len(samples)) / RATE, notes.beat_times, in_af)
-        samples += present * np.resize(fibrillation, len(samples))
+        samples += np.interp(clock, notes.beat_times, in_af) * np.resize(fibrillation, len(samples))
     return samples
+
+
+def _flutter_waves(clock: Times, notes: Annotations, rng: np.random.Generator) -> Samples:
+    """A sawtooth with a whole number of waves from each beat to the next."""
+    waves = np.cumsum(np.round(np.diff(notes.beat_times, prepend=0) / _FLUTTER_CYCLE))
+    phase = 2 * np.pi * (np.interp(clock, notes.beat_times, waves) + rng.random())
+    sawtooth = np.sin(phase) + rng.uniform(0.1, 0.45) * np.sin(2 * phase)
+    return rng.choice([-1, 1]) * rng.uniform(0.04, 0.14) * sawtooth
 
 
 def _add_ventricles(
     samples: Samples, host: Host, grafts: list[list[Samples]], notes: Annotations, rng: np.random.Generator
 ) -> None:
-    """Each beat's QRS complex and T wave. Some hearts have two ventricular foci."""
+    """Each beat's QRS complex and T wave.
+
+    Some hearts have two ventricular foci, and some conduct their earliest S beats aberrantly.
+    """
     foci = []
     for _ in range(2):
-        if rng.random() < 0.25:
+        if rng.random() < 0.22:
             foci.append((_widened(host, rng), np.exp(rng.normal(0, 0.3))))
         else:
             foci.append((grafts[rng.integers(len(grafts))], rng.choice([-1, 1]) * np.exp(rng.normal(0, 0.3))))
     second_share, early_gain = rng.choice([0, 0, 0.3]), rng.normal(0, 0.2)
+    (paced, spike), (aberrant_gain, aberrant_wave) = _paced_beat(grafts, rng), _aberrant(rng)
     intervals = np.diff(notes.beat_times, prepend=-1)
-    for time, label, interval, (_, rest, own) in zip(
-        notes.beat_times.tolist(), notes.beat_labels.tolist(), intervals.tolist(), cycle(host.beats)
+    # Physiology: a bundle branch recovers more slowly after a long interval (Ashman's phenomenon).
+    recovery = (rng.random() < 0.3) * rng.uniform(0.45, 0.7) * np.minimum(np.roll(intervals, 1), 1.2) ** 0.7
+    aberrancies = (notes.beat_labels == "S") * np.clip(5 * (recovery / intervals - 0.9), 0, 1)
+    for time, symbol, interval, aberrancy, (_, rest, own) in zip(
+        notes.beat_times.tolist(), notes.beat_symbols.tolist(), intervals, aberrancies, cycle(host.beats)
     ):
-        at, share = round(time * RATE), rng.uniform(0.35, 0.6) if label == "F" else float(label == "V")
-        if share:
+        at = round(time * RATE)
+        # The share of the ventricles that an ectopic focus or a pacemaker reaches first.
+        share = rng.uniform(0.35, 0.6) if symbol in ("F", "f") else float(symbol in ("V", "/"))
+        if symbol in ("/", "f"):
+            _add(samples, share * rng.normal(1, 0.04) * paced, at - _GRAFT_BEFORE)
+            _add(samples, rng.uniform(0.75, 1.1) * spike, at - _GRAFT_BEFORE)
+        elif share:
             donor, gain = foci[int(rng.random() < second_share)]
             _add(samples, share * gain * donor[rng.integers(len(donor))], at - _GRAFT_BEFORE)
-        if label != "V":  # a ventricle that has had less time to fill gives a QRS of another height
+        if share < 1:  # a ventricle that has had less time to fill gives a QRS of another height
             gain = (1 - share) * rng.normal(1, 0.04) * (1 + early_gain * max(1 - interval / own, 0))
+            gain *= 1 + aberrancy * (aberrant_gain - 1)
             _add(samples, gain * _hastened(rest, interval / own), at - _QRS_START)
+        if aberrancy:
+            _add(samples, aberrancy * aberrant_wave, at - _QRS_START)
 
 
 def _add_p_waves(
@@ -179,58 +226,35 @@ def _add_p_waves(
     escapes_from = rng.choice([1.3, np.inf, np.inf])  # seconds, after which the AV node fires with no P wave
     wandering = rng.choice([0, rng.uniform(0, 1.5)])  # a slower sinus node gives a flatter P wave
     intervals = np.diff(notes.beat_times, prepend=notes.beat_times[0] - 0.8)
-    usual, is_blocked = float(np.quantile(intervals, 0.2)), "BII" in notes.rhythms and rng.random() < 0.7
-    for time, label, interval, (p_wave, _, _) in zip(
-        notes.beat_times[has_p_wave].tolist(),
-        notes.beat_labels[has_p_wave].tolist(),
-        intervals[has_p_wave].tolist(),
-        cycle(host.beats),
-    ):
-        at = round(time * RATE) - _P_START - delay
+    usual, rhythms = float(np.quantile(intervals, 0.2)), notes.rhythm_at(notes.beat_times)
+    usual_sinus = float(np.quantile(intervals, 0.7))
+    fatigue = rng.uniform(0, 0.3)  # of the AV node, which is slower to conduct a very early P wave
+    is_av_block = rng.random() < 0.5  # rather than another cause of pauses, where the rhythm is BII
+    height = rng.choice([1, 1, 1, rng.uniform(0.3, 1)])  # diseased atria give faint P waves
+    for index, (p_wave, _, _) in zip(np.flatnonzero(has_p_wave).tolist(), cycle(host.beats)):
+        label, interval, wave = notes.beat_labels[index], intervals[index], height * p_wave
+        at = round(notes.beat_times[index] * RATE) - _P_START - delay
         if label == "S":
             own, added, shift = draw_focus() if is_multifocal else focus
-            _add(samples, own * p_wave + added, at + shift)
-        elif is_blocked:
-            _add(samples, p_wave, at)
-            _add(samples, p_wave * (interval > 1.45 * usual), at - round(interval / 2 * RATE))
-        elif label != "V" and (interval < escapes_from or interval < 1.4 * usual):
-            flattening = wandering * (interval / usual - 1) if "SA" in notes.rhythms else 0
-            _add(samples, p_wave * max(1 - flattening, 0.3), at)
+            slowed = round(fatigue * max(0.75 - interval / usual_sinus, 0) * RATE)
+            _add(samples, own * wave + height * added, at + shift - slowed)
+        elif label == "V":  # if the sinus node keeps its time, its P wave falls midway between the neighbours
+            following = intervals[index + 1] if index + 1 < len(intervals) else 0
+            _add(samples, wave * (following > interval), at + round((following - interval) / 2 * RATE))
+        elif rhythms[index] == "BII":
+            _add(samples, wave, at)
+            _add(samples, wave * (is_av_block and interval > 1.45 * usual), at - round(interval / 2 * RATE))
+        elif label == "Q":
+            _add(samples, wave * (rhythms[index] == "N"), at - _FADE)
+        elif interval < escapes_from or interval < 1.4 * usual:
+            flattening = wandering * (interval / usual - 1) if rhythms[index] == "SA" else 0
+            _add(samples, wave * max(1 - flattening, 0.3), at)
 
 
 def _hastened(rest: Samples, ratio: float) -> Samples:
     """Physiology: the T wave comes sooner after a short interval, and the QRS stays as it is."""
     speed, ticks = max(ratio, 0.3) ** -0.3, np.arange(len(rest))
     return rest if ratio > 0.9 else np.interp(np.maximum(ticks, 60 + (ticks - 60) * speed), ticks, rest)
-
-
-def pace(
-    host: Host, grafts: list[list[Samples]], seconds: float, rng: np.random.Generator
-) -> tuple[Samples, Annotations]:
-    """Like `splice`, under a demand pacemaker: a spike and a wide beat whenever the heart's own is late."""
-    donor = grafts[rng.integers(len(grafts))]
-    typical = donor[rng.integers(len(donor))]
-    gain, escape = rng.choice([-1, 1]) * np.exp(rng.normal(0.1, 0.3)), rng.uniform(0.75, 1.0)
-    spike = rng.choice([-1, 1]) * rng.uniform(0.03, 0.5) * np.array([0.5, 1, 0.3, -0.3, -0.2, -0.1])
-    lead, own_share = int(rng.integers(20, 42)), rng.choice([0, 0.05, 0.2])
-    times, symbols = [0.0], ["/"]
-    while times[-1] < seconds:
-        own = rng.random() < (0.5 if symbols[-1] == "N" else own_share)
-        times.append(times[-1] + (escape * rng.uniform(0.6, 0.97) if own else escape + rng.normal(0, 0.003)))
-        symbols.append("N" if own else "/")
-    notes = in_one_rhythm(times[1:], symbols[1:])
-    samples = _blank(notes, rng)
-    for at, symbol, (_, rest, _) in zip(
-        np.round(notes.beat_times * RATE).astype(int), notes.beat_symbols, cycle(host.beats)
-    ):
-        if symbol == "N":
-            _add(samples, rest, at - _QRS_START)
-        else:
-            _add(
-                samples, gain * (0.85 * typical + 0.15 * donor[rng.integers(len(donor))]), at - _GRAFT_BEFORE
-            )
-            _add(samples, spike * rng.uniform(0.6, 1.2), at - lead)
-    return samples, notes
 
 
 def _blank(notes: Annotations, rng: np.random.Generator) -> Samples:
@@ -263,8 +287,11 @@ class Hearts:
         self._fibrillations: list[Samples] = []
 
     def add(self, scene: Scene) -> None:
-        """Take a short scene's beats if it is regular, or its atrial waves if it is AF."""
+        """Take a short scene's V beats, its other beats if it is regular, or its atrial waves if it is AF."""
         rhythms = set(scene.notes.rhythms.tolist()) - {""}
+        if rhythms == {"OTHER"} and "V" in scene.notes.beat_symbols:
+            grafts = _ventricular_beats(scene.samples, scene.rate, scene.notes)
+            self.grafts += [grafts] if len(grafts) > 1 else []
         if rhythms == {"AFIB"}:
             waves = _fibrillation(_clean(scene.samples, scene.rate), scene.notes.beat_times)
             if len(waves) > 2 * RATE and waves.std() < 0.08:

@@ -14,12 +14,12 @@ from scipy.signal import detrend
 
 from ecg_edge import detect_beats
 from ecg_edge_train.augmentation.augmenter import Samples, qrs_height
+from ecg_edge_train.augmentation.rhythms import ANY_RHYTHM, with_rhythms
 from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.databases.annotated import Annotations, Times, read_annotations, read_leads
 from ecg_edge_train.databases.diagnoses import diagnoses_of, read_alarms
 
 ANY_BEAT = "N|S|V|F|Q|artifact"
-ANY_RHYTHM = "?"
 
 _QRS_SECONDS = np.linspace(-0.08, 0.1, 24)
 _ALARM_TIME, _ALARM_CAUSE = 300, 14  # seconds: when cinc2015's alarms sound, and what they look back on
@@ -71,15 +71,48 @@ class Holter:
         return self.leads.shape[1] / self.rate
 
 
+def _complexes(samples: Samples, rate: float, times: Times) -> Samples:
+    """A row for each time: its QRS complex, without the trend."""
+    return detrend(np.interp((times[:, None] + _QRS_SECONDS) * rate, np.arange(len(samples)), samples))
+
+
 def _find_beats(samples: Samples, rate: float) -> tuple[Times, NDArray[np.bool_]]:
     """The detections, and which of them have the recording's usual QRS complex."""
     times = detect_beats(samples, rate)
     if len(times) < 4:
         return times, np.zeros(len(times), bool)
-    complexes = detrend(np.interp((times[:, None] + _QRS_SECONDS) * rate, np.arange(len(samples)), samples))
-    intervals = np.diff(times, prepend=times[0])
+    complexes, intervals = _complexes(samples, rate, times), np.diff(times, prepend=times[0])
     usual = np.median(complexes[intervals >= np.median(intervals)], axis=0)
     return times, np.linalg.norm(complexes - usual, axis=1) < 0.5 * np.linalg.norm(usual)
+
+
+def _plainly_ventricular(
+    samples: Samples, rate: float, times: Times, is_usual: NDArray[np.bool_], *, repeats: int
+) -> NDArray[np.bool_]:
+    """The beats that have every sign of a ventricular premature beat in sinus rhythm.
+
+    Such a beat is early, wide, unlike its neighbours and like `repeats` others of its kind, and the sinus
+    node keeps its time through it.
+    """
+    found = np.zeros(len(times), bool)
+    before, after = np.diff(times, prepend=np.nan), np.diff(times, append=np.nan)
+    sinus = before[1:][is_usual[1:] & is_usual[:-1]]
+    if len(sinus) < 3:
+        return found
+    complexes = _complexes(samples, rate, times)
+    sizes = np.linalg.norm(complexes, axis=1) + 1e-12
+    sharpness = np.linalg.norm(np.diff(complexes), axis=1) / sizes
+    candidates = np.flatnonzero(
+        ~is_usual
+        & np.roll(is_usual, 1)
+        & np.roll(is_usual, -1)
+        & (before < 0.9 * np.median(sinus))
+        & (np.abs((before + after) / np.median(sinus) - 2) < 0.13)
+        & (sharpness < 0.85 * np.median(sharpness[is_usual]))
+    )
+    directions = complexes[candidates] / sizes[candidates, None]
+    found[candidates] = np.sum(directions @ directions.T > 0.93, axis=1) > repeats
+    return found
 
 
 def _by_timing(times: Times, is_usual: NDArray[np.bool_]) -> NDArray[np.str_]:
@@ -97,10 +130,17 @@ def _by_timing(times: Times, is_usual: NDArray[np.bool_]) -> NDArray[np.str_]:
     return labels
 
 
-def _diagnosed(samples: Samples, rate: float, rhythm: str, usual: str | None, unusual: str) -> Scene:
-    """A recording in one rhythm, given the labels of its usual and unusual beats; None goes by timing."""
+def _diagnosed(
+    samples: Samples, rate: float, rhythm: str, usual: str | None, unusual: str, *, has_pvc: bool = False
+) -> Scene:
+    """A recording in one rhythm, given the labels of its usual and unusual beats; None goes by timing.
+
+    `has_pvc` tells that its diagnosis names ventricular beats, so that even a single one is believed.
+    """
     times, is_usual = _find_beats(samples, rate)
     labels = np.where(is_usual, usual or _by_timing(times, is_usual), unusual)
+    if unusual == ANY_BEAT and rhythm in ("N", "OTHER"):
+        labels[_plainly_ventricular(samples, rate, times, is_usual, repeats=0 if has_pvc else 1)] = "V"
     return Scene(samples, rate, Annotations(times, labels, np.zeros(1), np.array([rhythm])))
 
 
@@ -116,16 +156,6 @@ def _irregular(times: Times, counted: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return (seen >= 10) & (jumped > seen / 2)
 
 
-def _with_rhythms(notes: Annotations, rhythms: NDArray[np.str_]) -> Annotations:
-    """The notes with a rhythm for each beat."""
-    changes = np.flatnonzero(np.append(True, rhythms[1:] != rhythms[:-1])[: len(rhythms)])
-    return replace(
-        notes,
-        rhythm_times=np.append(0, notes.beat_times[changes]),
-        rhythms=np.append(ANY_RHYTHM, rhythms[changes]),
-    )
-
-
 def labelled(source: Source, *databases: str) -> Iterator[Holter]:
     """Records whose beats the annotators labelled."""
     for database in databases:
@@ -137,7 +167,7 @@ def labelled(source: Source, *databases: str) -> Iterator[Holter]:
             labels = notes.beat_labels
             if database == "svdb":  # it has no rhythm notes, and some of its patients seem to be in AF
                 doubtful = _irregular(notes.beat_times, labels == "N")
-                notes = _with_rhythms(notes, np.where(doubtful, ANY_RHYTHM, "N"))
+                notes = with_rhythms(notes, np.where(doubtful, ANY_RHYTHM, "N"))
             ectopic = max(np.sum(labels == "S"), np.sum(labels == "V") / 2, 1)
             yield Holter(leads, rate, notes, min(1, (250 / ectopic) ** 0.5))
 
@@ -170,7 +200,9 @@ def strips(source: Source) -> Iterator[tuple[frozenset[str], Scene]]:
                 labels = "N", None if "pac" in found else "N", unusual
             else:
                 labels = "OTHER", "N|S", ANY_BEAT
-            yield from ((found, _diagnosed(lead, rate, *labels)) for lead in leads[:3])
+            yield from (
+                (found, _diagnosed(lead, rate, *labels, has_pvc="pvc" in found)) for lead in leads[:3]
+            )
 
 
 def unlabelled(source: Source, database: str) -> Iterator[Holter]:
@@ -184,13 +216,15 @@ def unlabelled(source: Source, database: str) -> Iterator[Holter]:
         elif before_af and record.name.endswith("c"):  # the onset is not marked, and some of it is flutter
             notes = _diagnosed(clearest, rate, ANY_RHYTHM, "N|S", ANY_BEAT).notes
             in_af = _irregular(notes.beat_times, notes.beat_symbols == "N|S") & (notes.beat_times > 30)
-            notes = _with_rhythms(notes, np.where(in_af, "AFIB", ANY_RHYTHM))
+            notes = with_rhythms(notes, np.where(in_af, "AFIB", ANY_RHYTHM))
         else:  # "on time" is judged a minute at a time
             times, is_usual = _find_beats(clearest, rate)
-            minutes = np.searchsorted(times, np.arange(60, len(clearest) / rate, 60))
-            labels = np.concatenate(
-                list(map(_by_timing, np.split(times, minutes), np.split(is_usual, minutes)))
-            )
+            labels = np.full(len(times), ANY_BEAT)
+            for minute in np.unique(times // 60):
+                rows = np.flatnonzero(times // 60 == minute)
+                beats = times[rows], is_usual[rows]
+                labels[rows] = _by_timing(*beats)
+                labels[rows[_plainly_ventricular(clearest, rate, *beats, repeats=1)]] = "V"
             notes = Annotations(times, labels, np.zeros(1), np.array(["OTHER"]))
         yield Holter(leads, rate, notes)
 

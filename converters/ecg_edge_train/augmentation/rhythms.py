@@ -1,9 +1,10 @@
 """When a spliced heart beats, and with what kind of beat: invented rhythms, and excerpts of real ones.
 
-Rhythms are spelled as in MIT-BIH, with SA for sinus arrhythmia.
+Rhythms and beats are spelled as in MIT-BIH, with SA for sinus arrhythmia.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
 
@@ -11,21 +12,35 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ecg_edge_train.databases.annotated import Annotations, count_between, read_annotations
+from ecg_edge_train.databases.beat_classes import MATCH_WINDOW
 
 _PATTERNS = {
     "lone": 0.9,
     "alternating": 0.5,
     "couplet": 0.3,
     "runs": 0.4,
-    "long run": 0.15,
+    "long run": 0.22,
     "fusion": 0.2,
     "none": 0.3,
 }
+"""The patterns that ectopy takes, each with its weight in a patient's habits."""
 _EXCERPT = 100.0  # seconds
+
+ANY_RHYTHM = "?"
 
 
 def in_one_rhythm(times: ArrayLike, symbols: list[str], rhythm: str = "N") -> Annotations:
     return Annotations(np.array(times), np.array(symbols), np.zeros(1), np.array([rhythm]))
+
+
+def with_rhythms(notes: Annotations, rhythms: NDArray[np.str_]) -> Annotations:
+    """The notes with a rhythm for each beat."""
+    changes = np.flatnonzero(np.append(True, rhythms[1:] != rhythms[:-1])[: len(rhythms)])
+    return replace(
+        notes,
+        rhythm_times=np.append(0, np.maximum(notes.beat_times[changes] - MATCH_WINDOW, 0)),
+        rhythms=np.append(ANY_RHYTHM, rhythms[changes]),
+    )
 
 
 def _script(rng: np.random.Generator) -> Iterator[str]:
@@ -52,7 +67,7 @@ def _script(rng: np.random.Generator) -> Iterator[str]:
 def invent_rhythm(sinus_intervals: list[float], seconds: float, rng: np.random.Generator) -> Annotations:
     """Sinus rhythm at about the given intervals, with supraventricular and ventricular ectopy."""
     slowing = float(np.exp(rng.uniform(-0.1, 0.7 if rng.random() < 0.3 else 0.15)))
-    coupling = {"S": rng.uniform(0.42, 0.88), "V": rng.uniform(0.5, 0.88)}
+    coupling = {"S": rng.uniform(0.38, 0.88), "V": rng.uniform(0.5, 0.88)}
     recovery, interpolated = rng.uniform(1.0, 1.3), rng.random() < 0.08
     scatter = rng.choice([0.03, 0.04, 0.12])  # of the coupling interval: one focus, or several
     times, labels, interval = [0.0], ["N"], 0.0
@@ -109,14 +124,26 @@ def _sick_sinus(rng: np.random.Generator) -> Iterator[tuple[float, str]]:
 
 
 def _blocked(sinus_intervals: list[float], rng: np.random.Generator) -> Iterator[tuple[float, str]]:
-    """Sinus beats of which some never reach the ventricles: singly, in cycles, or every other for a while."""
-    sinus, pause = cycle(sinus_intervals), rng.choice([2.0, rng.uniform(1.55, 2)])
-    conducted, dropped = rng.choice([4, 12, 30]), rng.choice([1, 1, 15])
+    """Sinus beats between pauses: rare or frequent, and single or several in a row.
+
+    A P wave that the AV node blocks doubles the interval. A blocked atrial premature beat gives a shorter
+    pause, and a sinus arrest one of any length.
+    """
+    sinus, pause = cycle(sinus_intervals), rng.choice([2.0, rng.uniform(1.4, 2), rng.uniform(1.4, 2.6)])
+    conducted, dropped = rng.choice([1.5, 3, 8, 30]), rng.choice([1, 1, 2, 15])
+    scatter = 0 if pause == 2 else rng.uniform(0.02, 0.12)
     while True:
-        for _ in range(1 + rng.geometric(1 / conducted)):
+        for _ in range(rng.geometric(1 / conducted)):
             yield next(sinus), "N"
         for _ in range(rng.geometric(1 / dropped)):
-            yield pause * next(sinus), "N"
+            yield pause * next(sinus) * rng.lognormal(0, scatter), "N"
+
+
+def _erratic(sinus_intervals: list[float], rng: np.random.Generator) -> Iterator[tuple[float, str]]:
+    """An ageing sinus node, whose intervals scatter without following the breath."""
+    scatter, slowing = rng.uniform(0.03, 0.09), np.exp(rng.uniform(-0.1, 0.3))
+    for interval in cycle(sinus_intervals):
+        yield interval * slowing * rng.lognormal(0, scatter), "N"
 
 
 def _effort(rng: np.random.Generator) -> Iterator[tuple[float, str]]:
@@ -134,15 +161,18 @@ def invent_any(sinus_intervals: list[float], seconds: float, rng: np.random.Gene
     breathed = np.resize(sinus_intervals, 300) * np.exp(rng.uniform(-0.15, 0.3))
     breathed = (breathed * breathing(breathed, rng)).tolist()
     inventions = [
-        (0.42, lambda: invent_rhythm(sinus_intervals, seconds, rng)),
-        (0.06, lambda: invent_rhythm(breathed, seconds, rng)),
-        (0.12, lambda: _until(seconds, zip(cycle(breathed), cycle("N")), "SA")),
-        (0.05, lambda: _until(seconds, _effort(rng), "SA")),
-        (0.08, lambda: _until(seconds, _sick_sinus(rng))),
-        (0.05, lambda: _until(seconds, _blocked(sinus_intervals, rng), "BII")),
-        (0.04, lambda: invent_flutter(seconds, rng)),
-        (0.03, lambda: invent_af(seconds, rng)),
-        (0.15, lambda: invent_af_with_ectopy(seconds, rng)),
+        (0.35, lambda: invent_rhythm(sinus_intervals, seconds, rng)),
+        (0.05, lambda: invent_rhythm(breathed, seconds, rng)),
+        (0.11, lambda: _until(seconds, zip(cycle(breathed), cycle("N")), "SA")),
+        (0.04, lambda: _until(seconds, _effort(rng), "SA")),
+        (0.02, lambda: _until(seconds, _erratic(sinus_intervals, rng))),
+        (0.07, lambda: _until(seconds, _sick_sinus(rng))),
+        (0.06, lambda: _until(seconds, _blocked(sinus_intervals, rng), "BII")),
+        (0.02, lambda: invent_flutter(seconds, rng)),
+        (0.02, lambda: invent_af(seconds, rng)),
+        (0.11, lambda: invent_af_with_ectopy(seconds, rng)),
+        (0.07, lambda: invent_paroxysms(sinus_intervals, seconds, rng)),
+        (0.08, lambda: invent_pacing(sinus_intervals, seconds, rng)),
     ]
     return inventions[rng.choice(len(inventions), p=[share for share, _ in inventions])][1]()
 
@@ -169,17 +199,66 @@ def invent_af_with_ectopy(seconds: float, rng: np.random.Generator) -> Annotatio
 
 
 def invent_flutter(seconds: float, rng: np.random.Generator) -> Annotations:
-    """Atrial flutter, of which every second, third or fourth wave is conducted, starting with the fourth."""
-    waves = np.append(4, rng.choice([2, 3, 4], round(3 * seconds), p=rng.dirichlet([0.7, 0.4, 0.7])))
-    times = np.cumsum(waves) * rng.uniform(0.18, 0.26)
-    times[1:] += rng.normal(0, rng.uniform(0.003, 0.03), len(times) - 1)
+    """Atrial flutter, of which every second, third or fourth wave is conducted."""
+    waves = rng.choice([2, 3, 4], round(3 * seconds), p=rng.dirichlet([0.7, 0.4, 0.7]))
+    times = np.cumsum(waves) * rng.uniform(0.18, 0.26) + rng.normal(0, rng.uniform(0.003, 0.03), len(waves))
     times = times[times < seconds]
     return in_one_rhythm(times, ["N"] * len(times), "AFL")
 
 
-def flutter_cycle(notes: Annotations) -> float:
-    """Seconds between the waves of an invented flutter."""
-    return float(notes.beat_times[0] / 4)
+def invent_paroxysms(sinus_intervals: list[float], seconds: float, rng: np.random.Generator) -> Annotations:
+    """Atria that keep falling into AF or flutter. Between the bouts they have ectopic beats or pauses.
+
+    Flutter only follows AF. Straight out of sinus rhythm, one lead cannot tell it from a run of S beats.
+    """
+    bout, rest, flutter_share = rng.choice([7, 15, 30]), rng.choice([8, 20, 40]), rng.choice([0, 0, 0.4])
+    af_interval, af_spread = rng.uniform(0.4, 0.8), rng.uniform(0.13, 0.27)
+    sinus = np.median(sinus_intervals)
+    times, symbols, starts, rhythms = [0.0], [], [], []
+    in_bout = rng.random() < 0.4
+    while times[-1] < seconds:
+        length = 4 + rng.exponential(bout if in_bout else rest)
+        if in_bout and rhythms[-1:] == ["AFIB"]:
+            part = invent_flutter(length, rng)
+        elif in_bout:
+            intervals = min(af_interval, 0.9 * sinus) * rng.lognormal(0, af_spread, 99)
+            part = _until(length, zip(cycle(intervals), cycle("N")), "AFIB")
+        elif rng.random() < 0.2:
+            part = _until(length, _blocked(sinus_intervals, rng), "BII")
+        else:
+            part = invent_rhythm(sinus_intervals, length, rng)
+        # The sinus node is slow to wake after a bout.
+        start = times[-1] + (0 if in_bout else sinus * rng.uniform(0.1, 0.9))
+        starts.append(times[-1] + 0.2)
+        rhythms.append(part.rhythms[0])
+        times += (start + part.beat_times).tolist()
+        symbols += part.beat_symbols.tolist()
+        in_bout = not in_bout or (rhythms[-1] == "AFIB" and rng.random() < flutter_share)
+    notes = Annotations(np.array(times[1:]), np.array(symbols), np.array(starts), np.array(rhythms))
+    return notes.excerpt(0.2, seconds)
+
+
+def invent_pacing(sinus_intervals: list[float], seconds: float, rng: np.random.Generator) -> Annotations:
+    """A ventricular pacemaker, which follows each P wave, or fires whenever the heart's own beat is late."""
+    kind, ectopy = rng.random(), rng.choice([0, 0.03, 0.15])
+    if kind < 0.12:
+        notes = invent_rhythm(sinus_intervals, seconds, rng)
+        return replace(notes, beat_symbols=np.where(notes.beat_symbols == "V", "V", "/"))
+    in_af, escape = kind < 0.42, rng.uniform(0.75, 1.05)
+    own = escape * (rng.uniform(0.75, 1.2) if in_af else rng.choice([rng.uniform(0.95, 1.1), 2, 2]))
+    times, symbols = [0.0], []
+    while times[-1] < seconds:
+        interval = max(own * rng.lognormal(0, 0.22 if in_af else 0.05), 0.35)
+        if rng.random() < ectopy:
+            interval, symbol = rng.normal(0.55, 0.03), "V"
+        else:
+            symbol = "N" if interval < escape - 0.03 else "f" if interval < escape + 0.02 else "/"
+        times.append(times[-1] + min(interval, escape + rng.normal(0, 0.003)))
+        symbols.append(symbol)
+    # Where the pacemaker gives most of the beats, the timing says nothing of the atria.
+    is_hidden = np.convolve(np.array(symbols) != "N", np.ones(9), "same") >= 6
+    rhythms = np.where(is_hidden, ANY_RHYTHM, "AFIB") if in_af else np.full(len(symbols), "P")
+    return with_rhythms(in_one_rhythm(times[1:], symbols), rhythms)
 
 
 def long_term_excerpts(
@@ -195,7 +274,7 @@ def long_term_excerpts(
     ectopic = count_between(notes.beat_times[notes.beat_labels != "N"], starts, ends)
     priority = rng.random(len(starts)) / (1 + np.minimum(ectopic, 40))
     whole = count_between(notes.beat_times, starts, ends) >= _EXCERPT / 2
-    for kind, count in zip((af > 0.9, (af > 0.1) & (af <= 0.9), af == 0), counts, strict=True):
+    for kind, count in zip((af > 0.9, (af > 0.04) & (af <= 0.9), af == 0), counts, strict=True):
         for start in starts[kind & whole][np.argsort(priority[kind & whole])[:count]]:
             yield notes.excerpt(start, start + _EXCERPT)
 

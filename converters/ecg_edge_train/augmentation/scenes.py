@@ -115,7 +115,8 @@ def _holters(source: Source, hearts: ectopy.Hearts) -> Iterator[Scene]:
 def _short_recordings(source: Source, hearts: ectopy.Hearts) -> Iterator[Scene]:
     for label, scene in progress(list(recorded.handheld(source)), "cinc2017"):
         hearts.add(scene)
-        copies = _copies(source, scene, {"SINUS": 0.1, "AF": 0.55, "OTHER": 0.17}[label])
+        count = 0.5 if "V" in scene.notes.beat_symbols else {"SINUS": 0.1, "AF": 0.55, "OTHER": 0.15}[label]
+        copies = _copies(source, scene, count)
         yield from (replace(copy, is_handheld=True) for copy in copies)
     for found, scene in progress(list(recorded.strips(source)), "chapman and ptbxl"):
         hearts.add(scene)
@@ -143,14 +144,10 @@ def _spliced(source: Source, hearts: ectopy.Hearts) -> Iterator[Scene]:
     long_term = source.records("ltafdb")
     for record in progress(long_term, "timing of ltafdb"):
         yield from map(scene, rhythms.long_term_excerpts(record, (copies, 2 * copies, 2 * copies), rng))
-    for _ in progress(range(5 * len(long_term) * copies), "invented rhythms"):
+    for _ in progress(range(6 * len(long_term) * copies), "invented rhythms"):
         host = hearts.draw_host(rng)
-        if rng.random() < 0.05:
-            samples, notes = ectopy.pace(host, hearts.grafts, 70, rng)
-            yield _worn(source, Scene(samples, ectopy.RATE, notes))
-        else:
-            sinus = healthy[rng.integers(len(healthy))] if healthy and rng.random() < 0.2 else host.intervals
-            yield scene(rhythms.invent_any(sinus, rng.choice([30, 75, 110, 110]), rng), host)
+        sinus = healthy[rng.integers(len(healthy))] if healthy and rng.random() < 0.2 else host.intervals
+        yield scene(rhythms.invent_any(sinus, rng.choice([30, 75, 110, 110]), rng), host)
 
 
 def scenes(source: Source) -> Iterator[Scene]:

@@ -41,8 +41,7 @@ def _examples(source: Source, scene: Scene, rng: np.random.Generator) -> Example
 
 
 def _gather(source: Source) -> Iterator[Examples]:
-    rng = source.rng.spawn(1)[0]  # of its own, so that a seed gives every recipe the same scenes
-    return (_examples(source, scene, rng) for scene in scenes(source))
+    return (_examples(source, scene, source.rng) for scene in scenes(source))
 
 
 def _network() -> Any:
@@ -64,5 +63,5 @@ RECIPE = DefaultRecipe(
     DATABASES,
     _gather,
     _network,
-    {"epochs": 7, "batch_size": 512, "learning_rate": 0.006, "weight_decay": 0.05, "copies": 14},
+    {"epochs": 6, "batch_size": 512, "learning_rate": 0.006, "weight_decay": 0.05, "copies": 14},
 )

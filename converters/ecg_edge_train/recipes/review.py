@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from ecg_edge.features.catalogue import CLASSES, check_spec, compute_inputs
 from ecg_edge.features.scanner import Scanner
 from ecg_edge.model_spec import REVIEW_AFTER, REVIEW_BEFORE, REVIEWED
-from ecg_edge_train.augmentation.recorded import ANY_BEAT, ANY_RHYTHM, Scene
+from ecg_edge_train.augmentation.recorded import ANY_BEAT, Scene
+from ecg_edge_train.augmentation.rhythms import ANY_RHYTHM
 from ecg_edge_train.augmentation.scenes import DATABASES, detection_labels, scenes
 from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.databases.annotated import Times
@@ -88,5 +89,5 @@ RECIPE = DefaultRecipe(
     DATABASES,
     _gather,
     _network,
-    {"epochs": 10, "batch_size": 32, "learning_rate": 0.004, "weight_decay": 0.04, "copies": 14},
+    {"epochs": 4, "batch_size": 48, "learning_rate": 0.004, "weight_decay": 0.06, "copies": 24, "muon": True},
 )

@@ -4,7 +4,9 @@ The other databases teach it what CinC 2017 has little of: ectopy that mimics AF
 AF begins. docs/model-rhythm.md is its card.
 """
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,8 @@ from numpy.typing import NDArray
 
 from ecg_edge.features import extract_timed
 from ecg_edge.features.built_in import RHYTHM_SECONDS
-from ecg_edge_train.augmentation.recorded import ANY_RHYTHM, Scene
+from ecg_edge_train.augmentation.recorded import Scene
+from ecg_edge_train.augmentation.rhythms import ANY_RHYTHM
 from ecg_edge_train.augmentation.scenes import DATABASES, scenes
 from ecg_edge_train.augmentation.source import Source
 from ecg_edge_train.databases.annotated import Times, count_between
@@ -96,8 +99,8 @@ def _handheld(source: Source) -> Iterator[Examples]:
 
 def _gather(source: Source) -> Iterator[Examples]:
     if source.copies:
-        rng = source.rng.spawn(1)[0]  # of its own, so that a seed gives every recipe the same scenes
-        yield from (_windows(scene, rng) for scene in scenes(source) if not scene.is_handheld)
+        fewer = replace(source, copies=math.ceil(source.copies / 2))  # more would drown CinC 2017's classes
+        yield from (_windows(scene, source.rng) for scene in scenes(fewer) if not scene.is_handheld)
     yield from _handheld(source)
 
 
@@ -126,5 +129,5 @@ RECIPE = DefaultRecipe(
     DATABASES,
     _gather,
     _network,
-    {"epochs": 6, "batch_size": 128, "learning_rate": 0.004, "weight_decay": 0.2, "copies": 14},
+    {"epochs": 5, "batch_size": 128, "learning_rate": 0.004, "weight_decay": 0.2, "copies": 14},
 )

@@ -7,12 +7,13 @@ import pytest
 
 from ecg_edge.model_spec import KERAS_SPEC_MEMBER, TASKS
 from ecg_edge.synthetic import Stretch, generate
-from ecg_edge_train import fitting
-from ecg_edge_train.augmentation import ectopy, rhythms
+from ecg_edge_train import examples, fitting
+from ecg_edge_train.augmentation import ectopy, recorded, rhythms
 from ecg_edge_train.augmentation.scenes import DATABASES, detection_labels
 from ecg_edge_train.augmentation.source import FOLDS, Source
 from ecg_edge_train.commands.train_files import open_checkpoint
 from ecg_edge_train.databases.annotated import Annotations, nearest
+from ecg_edge_train.databases.beat_classes import MATCH_WINDOW
 from ecg_edge_train.databases.splits import DS1, DS2, list_records, split_of
 from ecg_edge_train.examples import label_examples
 from ecg_edge_train.job import Job
@@ -124,14 +125,51 @@ def test_spliced_beats_lie_where_their_notes_say():
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_every_invented_rhythm_can_be_spliced_and_is_found_where_its_notes_say(seed):
+def test_every_invented_rhythm_can_be_spliced_and_is_found_where_its_notes_say(seed, monkeypatch):
     from ecg_edge import detect_beats
 
+    # The smallest aberrant beats are meant to be hard: the detector takes some of them for T waves.
+    monkeypatch.setattr(ectopy, "_LEAST_ABERRANT_GAIN", 0.6)
     rng, host = np.random.default_rng(seed), ectopy.Host(generate([Stretch("sinus", 20)]).samples, 360)
     graft = 1.5 * np.exp(-((np.arange(-44, 170) / 14) ** 2))
     notes = rhythms.invent_any(host.intervals, 60, rng)
-    detected = detect_beats(ectopy.splice(host, [[graft]], notes, rng, foci=[host.p_wave]), ectopy.RATE)
-    assert np.mean(nearest(notes.beat_times, detected)[1] < 0.05) > 0.9
+    samples = ectopy.splice(host, [[graft]], notes, rng, foci=[host.p_wave])
+    distance = nearest(notes.beat_times, detect_beats(samples, ectopy.RATE))[1]
+    # A paced beat may be marked at its spike.
+    assert np.mean(distance < np.where(notes.beat_labels == "Q", MATCH_WINDOW, 0.05)) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_in_paroxysms_flutter_follows_af_and_s_beats_lie_outside_both(seed):
+    notes = rhythms.invent_paroxysms([0.8, 0.82], 600, np.random.default_rng(seed))
+    assert "AFIB" in notes.rhythms
+    assert np.diff(notes.beat_times).min() > 0.25
+    assert all(notes.rhythms[index - 1] == "AFIB" for index in np.flatnonzero(notes.rhythms == "AFL"))
+    assert set(notes.rhythm_at(notes.beat_times[notes.beat_labels == "S"])) <= {"N"}
+
+
+@pytest.mark.parametrize(("pattern", "label"), [("NNNNV", "V"), ("NNNNS", "S")])
+def test_only_ventricular_beats_are_labelled_v_by_rule(pattern, label):
+    ecg = generate([Stretch("sinus", 30, pattern=pattern)])
+    notes = recorded._diagnosed(ecg.samples, 360, "OTHER", None, recorded.ANY_BEAT).notes
+    truth = np.array(ecg.beat_labels)[nearest(notes.beat_times, ecg.beat_times)[0]]
+    assert np.sum(truth == label) > 4
+    assert set(truth[notes.beat_labels == "V"]) == {"V"} & {label}
+
+
+def test_muon_steps_along_a_matrix_whose_singular_values_are_all_near_one():
+    matrix = np.random.default_rng(0).normal(size=(40, 16)) * np.geomspace(1, 20, 16)
+    step = fitting._orthogonalised(matrix.astype(np.float32)).numpy()
+    left, _, right = np.linalg.svd(matrix, full_matrices=False)
+    assert np.linalg.svd(step, compute_uv=False) == pytest.approx(1, abs=0.35)
+    assert np.abs(step - left @ right).max() < 0.2
+
+
+def test_joining_keeps_the_examples_in_order(monkeypatch):
+    monkeypatch.setattr(examples, "_PARTS_IN_BLOCK", 3)
+    parts = (label_examples({"x": np.full((2, 1), each)}, "a", ["a"], weight=each) for each in range(8))
+    joined = examples.join(parts)
+    assert joined.inputs["x"][:, 0].tolist() == joined.weights.tolist() == np.repeat(range(8), 2).tolist()
 
 
 def test_a_detection_takes_the_label_of_its_beat_and_any_other_is_an_artifact():
