@@ -1,5 +1,7 @@
 """Hindsight: what corrections promise, and that they leave the healthy without findings."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,6 +11,7 @@ from scipy import signal
 import ecg_edge
 from ecg_edge.corrections import apply_corrections
 from ecg_edge.events import CORRECTION_SECONDS, PATTERN_LABELS
+from ecg_edge.inference import load_model
 from ecg_edge.patterns import PatternTracker
 from ecg_edge.synthetic import Stretch, generate
 
@@ -41,8 +44,8 @@ def shaken(scene, seed):
     return ecg.samples
 
 
-def timed_events(samples, seconds=3):
-    analyzer, step = ecg_edge.Analyzer(RATE), seconds * RATE
+def timed_events(samples, seconds=3, **models):
+    analyzer, step = ecg_edge.Analyzer(RATE, **models), seconds * RATE
     events = [
         (event, analyzer.duration)
         for start in range(0, len(samples), step)
@@ -107,6 +110,46 @@ def test_the_onset_of_af_is_dated_to_its_first_beats_and_is_no_atrial_run(seed):
     assert analysis.summary.beats["S"] <= 2
     assert all(each.duration > 3 for each in analysis.rhythms)
     assert not [each for each in analysis.patterns if each.label == "atrial_run"]
+
+
+def always(**verdict):
+    """A rhythm model with one answer."""
+    spec = load_model("rhythm").spec
+    answer = [verdict.get(label, 0) for label in spec.classes]
+    return SimpleNamespace(spec=spec, predict=lambda inputs: np.tile(answer, (len(inputs["mean_beat"]), 1)))
+
+
+def live_rhythms(scene, **models):
+    events = timed_events(generate(scene, sampling_rate=RATE).samples, **models)
+    return [(event.label, now) for event, now in events if event.type == "rhythm"]
+
+
+def test_live_af_that_the_reviews_keep_withdrawing_ends_and_comes_back_once_it_is_confirmed():
+    scene = [Stretch("sinus", 240, pattern="NNNS"), Stretch("af", 120, 110)]
+    shown = live_rhythms(scene, rhythm_model=always(AF=0.8, OTHER=0.2))
+    changes = [each for each, last in zip(shown, [("", 0), *shown], strict=False) if each[0] != last[0]]
+    assert [label for label, _ in changes] == ["AF", "OTHER", "AF"]
+    assert changes[1][1] < 100
+    assert 240 < changes[2][1] < 310
+
+
+@pytest.mark.parametrize(
+    ("pattern", "sureness", "rhythm"),
+    [("N" * 15 + "V", 0.6, "OTHER"), ("N" * 15 + "V", 0.95, "SINUS"), ("N", 0.6, "SINUS")],
+)
+def test_confirmed_ectopy_overrules_a_doubtful_sinus(pattern, sureness, rhythm):
+    samples = generate([Stretch("sinus", 60, pattern=pattern)], sampling_rate=RATE).samples
+    model = always(SINUS=sureness, OTHER=1 - sureness)
+    assert {each.label for each in ecg_edge.analyze(samples, RATE, rhythm_model=model).rhythms} == {rhythm}
+
+
+@pytest.mark.parametrize(
+    ("after", "last"), [(Stretch("sinus", 70, 62), "SINUS"), (Stretch("af", 70, 110), "AF")]
+)
+def test_the_rhythm_after_a_standstill_is_found_afresh(after, last):
+    shown = live_rhythms([Stretch("af", 60, 115), Stretch("pause", 9), after])
+    assert shown[-1][0] == last
+    assert not [now for label, now in shown if label == "AF" and 69 < now < (85 if last == "AF" else 200)]
 
 
 def breathing(heart_rate, depth, breath, seed):

@@ -15,7 +15,7 @@
 static const ecg_finding UNREADABLE = {ECG_UNREADABLE, ECG_CERTAIN};
 
 void ecg_episodes_init(ecg_episodes *episodes, ecg_outlet outlet) {
-    *episodes = (ecg_episodes){.outlet = outlet, .guess = UNREADABLE};
+    *episodes = (ecg_episodes){.outlet = outlet, .guess = UNREADABLE, .recovered = -ECG_NEVER};
 }
 
 static void report(ecg_episodes *episodes, ecg_finding finding, ecg_label detail, ecg_time time) {
@@ -76,6 +76,7 @@ void ecg_episodes_take(ecg_episodes *episodes, const ecg_fact *window, const ecg
         is_convincing =
             running[best] - running[present - ECG_SINUS] > (present == ECG_AF ? AF_MARGIN : MARGIN);
     }
+    if (present && window->time - LAG < episodes->recovered) is_convincing = false;
     bool is_new = !present || (is_convincing && present != episodes->guess.label);
     ecg_label detail = ecg_details_follow(&episodes->details, log, window->time, is_new);
     if (!is_convincing && detail == episodes->found_detail) return;
@@ -87,10 +88,11 @@ void ecg_episodes_take(ecg_episodes *episodes, const ecg_fact *window, const ecg
 void ecg_episodes_overrule(ecg_episodes *episodes, ecg_finding finding, ecg_time time) {
     ecg_finding was = episodes->overruling;
     if (!was.label && !finding.label) return;
-    if (was.label == ECG_VF &&
-        finding.label != ECG_VF) { /* the model's window is still full of fibrillation */
+    /* What the heart does after fibrillation or a standstill has to be found afresh. */
+    if ((was.label == ECG_VF || was.label == ECG_OTHER) && finding.label != was.label) {
         episodes->found = (ecg_finding){ECG_OTHER, was.chance};
         episodes->found_detail = ECG_NO_LABEL;
+        episodes->recovered = time;
     }
     if (!finding.label) episodes->earliest = ecg_max64(episodes->earliest, ecg_milliseconds(time));
     episodes->overruling = finding;

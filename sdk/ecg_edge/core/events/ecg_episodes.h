@@ -25,6 +25,7 @@ typedef struct {
     ecg_finding found; /* the last guess that was convincing */
     ecg_label found_detail;
     ecg_finding overruling;
+    ecg_time recovered; /* from fibrillation or a standstill; verdicts on earlier times are ignored */
 } ecg_episodes;
 
 /* Whether the rhythm model had all the context that it can use, or that there will be. */

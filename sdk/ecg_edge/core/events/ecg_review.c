@@ -4,12 +4,10 @@
 #include <string.h>
 
 /* The weights and limits were chosen by cross-validation; docs/model-review.md has the comparison. */
-#define LIVE_PERCENT 30   /* weight of the live beat model, in the blend with the review model */
-#define LIVE_Q_PERCENT 50 /* the same for Q, since the review model takes some wide, steady beats for paced \
-                           */
-#define S_PERCENT 80
-#define V_PERCENT 130
-#define OUTSIDE_AF_PERCENT 25 /* there, AF's share of the probability is mostly a burst of S beats */
+#define LIVE_PERCENT 30 /* weight of the live beat model, in the blend with the review model */
+/* The same for Q, since the review model takes some wide, steady beats for paced. */
+#define LIVE_Q_PERCENT 50
+#define V_PERCENT 130                   /* weight of V against the other labels */
 #define ARTIFACT_LIMIT ECG_CHANCE(0.65) /* from which a beat is withdrawn */
 
 /* A detection's evidence for AF is a weighted sum of two models' log-odds, each within a limit. */
@@ -17,12 +15,37 @@
 #define REVIEW_LIMIT ECG_Q16(5)
 #define RHYTHM_WEIGHT ECG_Q16(0.4)
 #define RHYTHM_LIMIT ECG_Q16(3)
-#define AF_BIAS ECG_Q16(-0.45) /* training had far more AF than a wearer has */
-#define CONVINCING ECG_Q16(10) /* evidence, summed over detections, from which AF has begun or ended */
-#define LONGEST_DOUBT 20000    /* after which half of that is enough */
-#define LONGEST_GAP 5000       /* without a detection, which ends an episode of AF */
+#define MARGIN ECG_CHANCE(0.004) /* one step of an int8 probability, by which no odds are certain */
+#define AF_BIAS ECG_Q16(-0.8)    /* training had far more AF than a wearer has */
+/* The evidence, summed over detections, from which AF has begun or ended. */
+#define AF_BEGUN ECG_Q16(15)
+#define AF_ENDED ECG_Q16(5)
+#define LONGEST_DOUBT 20000 /* after which half of that is enough */
+#define LONGEST_GAP 5000    /* without a detection, which ends an episode of AF */
 #define MOST_HELD 100
 #define PATTERN_REACH (3 * ECG_PAUSE_MS) /* a pattern is known to be over within three beats */
+
+/* How an early beat outside AF is weighed. */
+typedef struct {
+    int32_t s_percent;          /* weight of S against the other labels */
+    int32_t outside_af_percent; /* how much of the probability that the review gave to AF still counts */
+} expectation;
+
+/* What looks a little like AF is mostly a burst of S beats. Soon after AF it is more likely a brief bout,
+ * whose beats are N. */
+static const expectation USUAL = {100, 25}, PRONE_TO_AF = {80, 100};
+#define PRONE_AFTER_BEATS 20 /* of one episode */
+#define PRONE_FOR 300000
+
+/* Some patients' ectopy fools the rhythm model for hours. Once the reviews have withdrawn so many beats of
+ * its AF, its odds of AF are divided, until it has been right for a while or AF is confirmed. */
+#define MOST_DISPUTED 20
+#define DISPUTE_LASTS 300000
+#define DISPUTED_ODDS 20
+
+static const expectation *expected_at(const ecg_reviewer *reviewer, int64_t time) {
+    return time < reviewer->prone_until ? &PRONE_TO_AF : &USUAL;
+}
 
 static int64_t time_of(const ecg_reviewer *reviewer, int64_t number) {
     return ecg_milliseconds(ECG_ENTRY(reviewer->log, number)->time);
@@ -69,11 +92,11 @@ void ecg_reviewer_init(ecg_reviewer *reviewer, ecg_outlet outlet, ecg_beat_log *
 
 /* A beat's label from both models, and its probability in thousandths. */
 static ecg_label relabel(const ecg_probability *live, const ecg_probability *reviewed, bool in_af,
-                         int16_t *probability) {
+                         const expectation *expected, int16_t *probability) {
     int32_t blend[ECG_BEAT_CLASSES], total = 0;
     for (int i = 0; i < ECG_BEAT_CLASSES; i++)
         total += blend[i] =
-            100 * reviewed[i] + (in_af ? 100 : OUTSIDE_AF_PERCENT) * reviewed[ECG_BEAT_CLASSES + i];
+            100 * reviewed[i] + (in_af ? 100 : expected->outside_af_percent) * reviewed[ECG_BEAT_CLASSES + i];
     int64_t share = ((int64_t)ECG_CERTAIN << 24) / ecg_max(total, 1);
     int32_t paced = (int32_t)((100 - LIVE_Q_PERCENT) * blend[ECG_CLASS_Q] * share >> 24) +
                     LIVE_Q_PERCENT * live[ECG_CLASS_Q];
@@ -90,7 +113,7 @@ static ecg_label relabel(const ecg_probability *live, const ecg_probability *rev
         blend[i] = i == ECG_CLASS_Q ? paced : (int32_t)(blend[i] * left / ecg_max64(others, 1));
     /* Without a sinus rhythm no beat is supraventricular by being early. */
     if (in_af) blend[ECG_CLASS_N] += blend[ECG_CLASS_S];
-    blend[ECG_CLASS_S] = in_af ? 0 : blend[ECG_CLASS_S] * S_PERCENT / 100;
+    blend[ECG_CLASS_S] = in_af ? 0 : blend[ECG_CLASS_S] * expected->s_percent / 100;
     blend[ECG_CLASS_V] = blend[ECG_CLASS_V] * V_PERCENT / 100;
     int best = ecg_likeliest(blend, ECG_BEAT_LABELS);
     total = 0;
@@ -99,10 +122,9 @@ static ecg_label relabel(const ecg_probability *live, const ecg_probability *rev
     return (ecg_label)(ECG_N + best);
 }
 
-/* The margin is one step of an int8 probability. */
 static ecg_q16 log_odds(int32_t chance, ecg_q16 limit) {
-    int32_t margin = ECG_CHANCE(0.004), against = ECG_CERTAIN - ecg_min(chance, ECG_CERTAIN);
-    return ecg_saturate(ECG_LINE(0.693147, ecg_log(chance + margin) - ecg_log(against + margin), 0), limit);
+    int32_t against = ECG_CERTAIN - ecg_min(chance, ECG_CERTAIN);
+    return ecg_saturate(ECG_LINE(0.693147, ecg_log(chance + MARGIN) - ecg_log(against + MARGIN), 0), limit);
 }
 
 static void drop_first_verdict(ecg_reviewer *reviewer) {
@@ -113,8 +135,21 @@ static void drop_first_verdict(ecg_reviewer *reviewer) {
 void ecg_reviewer_note_verdict(ecg_reviewer *reviewer, ecg_time end, const ecg_probability *verdict) {
     if (!reviewer->corrects_rhythm) return;
     if (reviewer->verdict_count == ECG_KEPT_VERDICTS) drop_first_verdict(reviewer);
-    ecg_q16 evidence = ecg_line(log_odds(verdict[ECG_AF - ECG_SINUS], RHYTHM_LIMIT), RHYTHM_WEIGHT, 0);
+    /* A window that is unreadable speaks neither for AF nor against it. */
+    int32_t readable = ecg_max(ECG_CERTAIN - verdict[ECG_UNREADABLE - ECG_SINUS], 1);
+    ecg_q16 odds = log_odds(verdict[ECG_AF - ECG_SINUS] * ECG_CERTAIN / readable, RHYTHM_LIMIT);
+    ecg_q16 evidence = ecg_line(ecg_line(odds, RHYTHM_WEIGHT, 0), 2 * readable, 0);
     reviewer->verdicts[reviewer->verdict_count++] = (ecg_verdict){ecg_milliseconds(end), evidence};
+}
+
+void ecg_reviewer_temper(const ecg_reviewer *reviewer, ecg_time end, const ecg_probability *verdict,
+                         ecg_probability *tempered) {
+    memcpy(tempered, verdict, ECG_RHYTHM_CLASSES * sizeof *verdict);
+    if (reviewer->disputed < MOST_DISPUTED || ecg_milliseconds(end) > reviewer->disputed_until) return;
+    int32_t af = ecg_min(verdict[ECG_AF - ECG_SINUS], ECG_CERTAIN - MARGIN);
+    af = af * ECG_CERTAIN / (af + DISPUTED_ODDS * (ECG_CERTAIN - af));
+    tempered[ECG_OTHER - ECG_SINUS] += (ecg_probability)(verdict[ECG_AF - ECG_SINUS] - af);
+    tempered[ECG_AF - ECG_SINUS] = (ecg_probability)af;
 }
 
 /* From the first window that ends well after a detection, or else from the latest, unless that is too old. */
@@ -125,14 +160,15 @@ static ecg_q16 rhythm_evidence(ecg_reviewer *reviewer, int64_t time) {
 }
 
 /* Works out the entry's label for both outcomes, and returns its evidence for lying in AF. */
-static ecg_q16 review_entry(ecg_entry *entry, const ecg_probability *reviewed, ecg_q16 of_rhythm) {
+static ecg_q16 review_entry(ecg_entry *entry, const ecg_probability *reviewed, ecg_q16 of_rhythm,
+                            const expectation *expected) {
     int32_t inside = 0;
     ecg_probability live[ECG_BEAT_CLASSES];
     for (int i = 0; i < ECG_BEAT_CLASSES; i++)
         live[i] = entry->stage.live[i], inside += reviewed[ECG_BEAT_CLASSES + i];
     for (int in_af = 0; in_af < 2; in_af++) {
         int16_t *probability = &entry->stage.reviewed.probabilities[in_af];
-        entry->stage.reviewed.labels[in_af] = (uint8_t)relabel(live, reviewed, in_af, probability);
+        entry->stage.reviewed.labels[in_af] = (uint8_t)relabel(live, reviewed, in_af, expected, probability);
     }
     entry->stage.reviewed.af = (ecg_probability)ecg_min(inside, UINT16_MAX);
     ecg_q16 of_review = ecg_line(log_odds(inside, REVIEW_LIMIT), REVIEW_WEIGHT, AF_BIAS);
@@ -189,6 +225,11 @@ static void settle_held(ecg_reviewer *reviewer, bool in_af) {
     reviewer->af_state = state;
     reviewer->evidence = 0;
     reviewer->beats_until = reviewer->last_decided = time_of(reviewer, reviewer->reviewed - 1);
+    int32_t held = (int32_t)(reviewer->reviewed - reviewer->settled);
+    reviewer->af_beats = in_af ? ecg_min(reviewer->af_beats + held, PRONE_AFTER_BEATS) : 0;
+    if (in_af) reviewer->disputed = 0;
+    if (reviewer->af_beats == PRONE_AFTER_BEATS || (in_af && reviewer->last_decided < reviewer->prone_until))
+        reviewer->prone_until = reviewer->last_decided + PRONE_FOR;
     while (reviewer->settled < reviewer->reviewed)
         settle_entry(reviewer, ECG_ENTRY(reviewer->log, reviewer->settled++), in_af);
 }
@@ -201,16 +242,24 @@ static void weigh(ecg_reviewer *reviewer, ecg_q16 evidence, bool is_last) {
     ecg_q16 weight = ecg_abs(reviewer->evidence);
     bool is_overdue = time - time_of(reviewer, reviewer->settled) > LONGEST_DOUBT ||
                       reviewer->reviewed - reviewer->settled > MOST_HELD;
-    if (reviewer->af_state == (speaks_for_af ? ECG_AF : ECG_OTHER) || weight >= CONVINCING) {
+    ecg_q16 needed = speaks_for_af ? AF_BEGUN : AF_ENDED;
+    if (reviewer->af_state == (speaks_for_af ? ECG_AF : ECG_OTHER) || weight >= needed) {
         settle_held(reviewer, speaks_for_af);
     } else if (is_last || is_overdue) {
-        bool is_enough = weight >= (reviewer->af_state ? CONVINCING / 2 : ECG_ONE);
+        bool is_enough = weight >= (reviewer->af_state ? needed / 2 : ECG_ONE);
         settle_held(reviewer, is_enough ? speaks_for_af : reviewer->af_state == ECG_AF);
     }
     if (is_last) {
         ecg_reviewer_note_af(reviewer, time + LONGEST_GAP / 2, false, 1000);
         reviewer->af_state = ECG_NO_LABEL;
     }
+}
+
+/* Counts a detection that only the rhythm model put in AF. */
+static void dispute(ecg_reviewer *reviewer, int64_t time) {
+    if (time > reviewer->disputed_until) reviewer->disputed = 0;
+    reviewer->disputed = ecg_min(reviewer->disputed + 1, MOST_DISPUTED);
+    reviewer->disputed_until = time + DISPUTE_LASTS;
 }
 
 /* ---- Patterns ---- */
@@ -264,10 +313,14 @@ void ecg_reviewer_take(ecg_reviewer *reviewer, const ecg_fact *review, const ecg
     for (int32_t i = 0; i < review->count; i++) {
         int64_t number = reviewer->reviewed++,
                 next = i + 1 < review->count ? time_of(reviewer, number + 1) : following;
-        is_last = next - time_of(reviewer, number) > LONGEST_GAP;
-        ecg_q16 of_rhythm = rhythm_evidence(reviewer, time_of(reviewer, number));
-        const ecg_probability *reviewed = probabilities + i * ECG_REVIEW_CLASSES;
-        weigh(reviewer, review_entry(ECG_ENTRY(reviewer->log, number), reviewed, of_rhythm), is_last);
+        int64_t time = time_of(reviewer, number);
+        is_last = next - time > LONGEST_GAP;
+        const expectation *expected = expected_at(reviewer, time);
+        ecg_q16 of_rhythm = rhythm_evidence(reviewer, time);
+        ecg_q16 evidence = review_entry(ECG_ENTRY(reviewer->log, number),
+                                        probabilities + i * ECG_REVIEW_CLASSES, of_rhythm, expected);
+        if (of_rhythm > 0 && evidence < 0 && expected == &USUAL) dispute(reviewer, time);
+        weigh(reviewer, evidence, is_last);
     }
     if (reviewer->corrects_beats && reviewer->settled > settled) correct_patterns(reviewer);
     if (is_last) reviewer->beats_until = ecg_min64(following, now);

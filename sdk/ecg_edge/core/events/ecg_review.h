@@ -47,6 +47,10 @@ typedef struct {
     int64_t reviewed, settled; /* how many of the log's entries */
     ecg_label af_state;        /* ECG_AF, ECG_OTHER, or none at the start and after a gap */
     ecg_q16 evidence;          /* for AF, in the detections that are held */
+    int32_t af_beats;          /* in the latest episode */
+    int64_t prone_until;       /* the patient has had AF so recently that it is expected again */
+    int32_t disputed;          /* detections that the rhythm model put in AF and the review did not */
+    int64_t disputed_until;    /* when those are forgotten */
     ecg_verdict verdicts[ECG_KEPT_VERDICTS];
     int32_t verdict_count;
     int64_t last_decided;
@@ -73,6 +77,10 @@ void ecg_reviewer_note(ecg_reviewer *reviewer, const ecg_event *event);
 
 /* Takes the rhythm model's verdict on a window that had all the context it can use. */
 void ecg_reviewer_note_verdict(ecg_reviewer *reviewer, ecg_time end, const ecg_probability *verdict);
+
+/* A copy of a verdict, with less of AF in it while the reviews keep withdrawing that model's AF. */
+void ecg_reviewer_temper(const ecg_reviewer *reviewer, ecg_time end, const ecg_probability *verdict,
+                         ecg_probability *tempered);
 
 /* `final_until` is the time before which the live rhythm can no longer change. */
 void ecg_reviewer_take(ecg_reviewer *reviewer, const ecg_fact *review, const ecg_probability *probabilities,

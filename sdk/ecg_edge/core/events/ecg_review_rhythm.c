@@ -5,6 +5,7 @@
 #include "ecg_review.h"
 
 #define SURE_OTHER 650          /* thousandths from which OTHER stands, even if the beats have become plain */
+#define SURE_SINUS 800          /* and from which SINUS does, even if ectopic beats are confirmed */
 #define CORRECTION_REACH 150000 /* no correction concerns anything further back in the stream than this */
 #define TOO_LATE (INT64_MAX / 2) /* as the present time, it leaves nothing open to correction */
 
@@ -52,6 +53,14 @@ static bool has_correction(ecg_beats beats) {
     return false;
 }
 
+static bool has_ectopy(ecg_beats beats) {
+    for (int64_t number = beats.first; number < beats.end; number++) {
+        ecg_label label = (ecg_label)ECG_ENTRY(beats.log, number)->settled;
+        if (label != ECG_NO_LABEL && label != ECG_N) return true;
+    }
+    return false;
+}
+
 static ecg_rhythm judge_cell(const ecg_reviewer *reviewer, int64_t start, int64_t end, ecg_rhythm live) {
     if (live.label == ECG_VF || live.label == ECG_UNREADABLE) return live;
     ecg_rhythm af = reviewer->af.changes[position_at(&reviewer->af, start)];
@@ -63,6 +72,9 @@ static ecg_rhythm judge_cell(const ecg_reviewer *reviewer, int64_t start, int64_
     int64_t first = ecg_entry_from(log, earliest * ECG_MILLISECOND - ECG_MILLISECOND / 2);
     int64_t stop = ecg_entry_from(log, latest * ECG_MILLISECOND + ECG_MILLISECOND / 2);
     ecg_beats beats = {log, first, ecg_min64(stop, reviewer->settled), true};
+    if (live.label == ECG_SINUS && live.probability < SURE_SINUS && has_ectopy(beats))
+        return (ecg_rhythm){start, live.probability, ECG_OTHER,
+                            (uint8_t)ecg_fitting_detail(ECG_OTHER, ecg_describe(beats, 0))};
     if (live.label != ECG_AF && !has_correction(beats)) return live;
     /* What the rhythm model took for a finding has gone if the beats, once corrected, are plain. */
     bool is_doubtful = live.label == ECG_AF || live.probability < SURE_OTHER;

@@ -77,7 +77,9 @@ static void take_screening(ecg_timeline *timeline, const ecg_fact *window, const
 
 static void take_verdict(ecg_timeline *timeline, const ecg_fact *window, const ecg_probability *answer) {
     if (ecg_is_whole(window)) ecg_reviewer_note_verdict(&timeline->reviewer, window->time, answer);
-    ecg_episodes_take(&timeline->episodes, window, answer, &timeline->log);
+    ecg_probability tempered[ECG_RHYTHM_CLASSES];
+    ecg_reviewer_temper(&timeline->reviewer, window->time, answer, tempered);
+    ecg_episodes_take(&timeline->episodes, window, tempered, &timeline->log);
 }
 
 static void take_review(ecg_timeline *timeline, const ecg_fact *review, const ecg_probability *answer) {
