@@ -138,6 +138,16 @@ def test_strong_motion_is_no_emergency(seed):
     assert "VF" not in {episode.label for episode in analysis.rhythms}
 
 
+def test_drift_in_place_of_the_ecg_always_raises_an_alarm_and_mostly_just_a_lost_signal():
+    raised = []
+    for seed in range(30):
+        samples = scene(Stretch("sinus", 50, 55 + seed), seed=seed).samples
+        samples[20 * RATE :] = (0.2, 0.5, 1)[seed % 3] * movement(30, seed)
+        raised.append(set(labels(samples)))
+    assert all(raised)
+    assert raised.count({"signal_lost"}) >= 22  # 24 with the shipped models
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_still_heart_under_muscle_noise_is_asystole(seed):
     samples = scene(CALM, Stretch("pause", 20), CALM, seed=seed).samples

@@ -48,6 +48,8 @@
 #define LAST_WINDOW_PERCENT 35
 /* A run's strength rises from 0 to 1 as its beats' mean chance of V rises from this to certainty. */
 #define RUN_FLOOR ECG_CHANCE(0.4)
+/* A beat whose chance of V is under this breaks a run, so that two couplets do not make one. */
+#define BREAKS_RUN ECG_CHANCE(0.1)
 /* A beat this likely to be N, S or Q is one of the patient's usual beats. */
 #define USUAL_BEAT ECG_CHANCE(0.8)
 /* The sign of their absence grows with the time between two of them, and reaches 1 here. */
@@ -261,7 +263,10 @@ static void add_beat(ecg_alarms *alarms, const ecg_fact *beat, ecg_probability v
 static void watch_for_run(ecg_alarms *alarms) {
     if (rate_of(alarms, VT_BEATS) <= VT_RATE) return;
     int32_t sum = 0;
-    for (int i = 0; i < VT_BEATS; i++) sum += alarms->ventricular[i];
+    for (int i = 0; i < VT_BEATS; i++) {
+        if (alarms->ventricular[i] < BREAKS_RUN) return;
+        sum += alarms->ventricular[i];
+    }
     int32_t strength = ecg_max(sum / VT_BEATS - RUN_FLOOR, 0) * ECG_CERTAIN / (ECG_CERTAIN - RUN_FLOOR);
     if (strength <= alarms->signs[0].run_strength) return;
     alarms->signs[0].run_strength = strength;
