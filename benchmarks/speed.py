@@ -29,7 +29,7 @@ from ecg_edge_bench.device.tables import as_text, peer_section, sections
 from ecg_edge_bench.device.timing import one_core
 from ecg_edge_bench.scoring.beat_scores import LEARNING_SECONDS
 from ecg_edge_bench.scoring.selection import select
-from ecg_edge_bench.speed.tables import filled, target_section
+from ecg_edge_bench.speed.tables import PAGES, filled, target_section
 from ecg_edge_bench.speed.targets import TARGETS, against_sleepecg, avx512
 
 RESULTS = Path(__file__).parent / "results"
@@ -41,7 +41,7 @@ progress = partial(click.echo, err=True)
 
 
 def rewrite_pages() -> None:
-    for page in DOCS.glob("*.md"):
+    for page in (DOCS / f"{name}.md" for name in PAGES):
         write_file(page, filled(page.read_text(encoding="utf-8"), RESULTS))
 
 

@@ -22,6 +22,9 @@ from ecg_edge_bench.device.tables import (
 from ecg_edge_bench.papers.table import paper_section
 from ecg_edge_bench.scoring.measures import CARDS, cells, rows_of_card
 
+PAGES = ("benchmarks", "microcontroller", "pipeline", "papers", *(f"model-{card}" for card in CARDS))
+"""The pages whose tables are made here. The monitor's benchmarks fill their own."""
+
 _VERDICTS = {True: "met", False: "missed", None: ""}
 _RATIO_HEADER = ["Ratio", "On", "Figures", "Value"]
 _BLOCK = re.compile(r"(<!-- results: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)

@@ -112,6 +112,9 @@ def _records(signals: Sequence[BenchSignal]) -> str:
 
 def against_sleepecg(signals: Sequence[BenchSignal]) -> Iterator[Ratio]:
     """The first is the floor that every build must hold."""
+    # Once it has freed a block this large, glibc keeps freed memory. Without that, sleepecg spends a third of
+    # its time on page faults, or not, depending on what the process did before.
+    np.empty(32_000_000, np.uint8)
     times = _milliseconds(signals, _ROUNDS, detect=detect_beats, analyze=analyze, peer=sleepecg_beats)
     for measure, ours, target in (
         ("`detect_beats` / sleepecg, the floor", "detect", ("<", 1.0)),

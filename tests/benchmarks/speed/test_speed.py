@@ -11,7 +11,7 @@ from ecg_edge_bench.device import peers
 from ecg_edge_bench.device.signals import generated_signal
 from ecg_edge_bench.device.timing import best_times
 from ecg_edge_bench.speed import targets
-from ecg_edge_bench.speed.tables import filled, target_section
+from ecg_edge_bench.speed.tables import PAGES, filled, target_section
 from ecg_edge_bench.speed.targets import Ratio
 
 ROOT = Path(__file__).parents[3]
@@ -75,7 +75,7 @@ def test_avx512_can_be_switched_off_for_a_block(monkeypatch):
 
 
 def test_benchmarks_page_shows_the_stored_results():
-    for name in ("benchmarks", "microcontroller", "pipeline", "model-beat", "model-rhythm", "model-screen"):
+    for name in PAGES:
         page = (ROOT / f"docs/{name}.md").read_text(encoding="utf-8")
         assert filled(page, ROOT / "benchmarks/results") == page, "run python benchmarks/speed.py --docs"
 
