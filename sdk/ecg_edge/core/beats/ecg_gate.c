@@ -10,7 +10,8 @@
 #define BEAT_T_LIKENESS MEASURE(0.7)
 #define BEAT_SIZE MEASURE(0.25)
 #define BEAT_EARLINESS ECG_Q16(0.12)
-#define BEAT_PAUSE ECG_Q16(0.15) /* by which the next interval may be the longer */
+#define BEAT_PAUSE ECG_Q16(0.15)     /* by which the next interval may be the longer */
+#define BEAT_BEFORE_RUN ECG_Q16(0.5) /* or the shorter: the beat before a run counts towards an alarm */
 #define BEAT_SURE ECG_CHANCE(0.9)
 #define BEAT_REPEATS 16
 
@@ -48,7 +49,10 @@ static bool is_steady_beat(const ecg_history *history, const ecg_fact *question)
         beat->measures[ECG_T_LIKENESS] < BEAT_T_LIKENESS ||
         !is_on_time(history, question->row, BEAT_EARLINESS))
         return false;
-    return question->later == 0 || ecg_interval_at(history, question->row + 1) < beat->interval + BEAT_PAUSE;
+    if (question->later == 0) return true;
+    ecg_q16 next = ecg_interval_at(history, question->row + 1);
+    return next < beat->interval + BEAT_PAUSE &&
+           (!ecg_known(next) || next > beat->interval - BEAT_BEFORE_RUN);
 }
 
 /* The rhythm may be irregular: beats of the usual shape are enough to show that the signal is readable. */
