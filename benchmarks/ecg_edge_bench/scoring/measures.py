@@ -9,7 +9,7 @@ from ecg_edge_bench.scoring.strip_scores import DETAILS
 from ecg_edge_bench.scoring.tables import look_up
 from ecg_edge_train.databases.diagnoses import ALARM_KINDS
 
-CARDS = ("beat", "rhythm", "screen", "review")
+CARDS = ("beat", "rhythm", "screen")
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, "<": operator.lt}
 

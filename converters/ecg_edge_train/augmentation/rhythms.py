@@ -214,7 +214,8 @@ def invent_paroxysms(sinus_intervals: list[float], seconds: float, rng: np.rando
     bout, rest, flutter_share = rng.choice([7, 15, 30]), rng.choice([8, 20, 40]), rng.choice([0, 0, 0.4])
     af_interval, af_spread = rng.uniform(0.4, 0.8), rng.uniform(0.13, 0.27)
     sinus = np.median(sinus_intervals)
-    times, symbols, starts, rhythms = [0.0], [], [], []
+    times, symbols, starts = [0.0], [], []
+    rhythms: list[str] = []
     in_bout = rng.random() < 0.4
     while times[-1] < seconds:
         length = 4 + rng.exponential(bout if in_bout else rest)

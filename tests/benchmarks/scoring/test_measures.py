@@ -1,7 +1,7 @@
 import json
 
 from ecg_edge_bench.scoring.alarm_scores import score_alarms
-from ecg_edge_bench.scoring.measures import measure_rows
+from ecg_edge_bench.scoring.measures import measure_rows, rows_of_card
 from ecg_edge_bench.speed.tables import filled
 from ecg_edge_train.databases.diagnoses import Alarm
 
@@ -22,12 +22,13 @@ def test_a_target_applies_to_the_corrected_figure():
     assert (row["live"], row["value"], row["met"]) == (2.0, 0.4, True)
 
 
-def test_cards_show_both_figures_and_the_review_card_what_corrections_change(tmp_path):
+def test_cards_show_both_figures_and_the_review_bundle_what_corrections_change(tmp_path):
     (tmp_path / "accuracy.json").write_text(json.dumps({"targets": list(measure_rows(GROUPS))}))
-    beat, screen, review = (
-        filled(f"<!-- results: {card} -->\n<!-- end -->", tmp_path) for card in ("beat", "screen", "review")
+    beat, screen = (
+        filled(f"<!-- results: {card} -->\n<!-- end -->", tmp_path) for card in ("beat", "screen")
     )
     changed = "| Beats not called N, per 1,000 | nsrdb test | 2 | 0.4 |"
     assert changed in beat and "runs" in beat
-    assert changed in review and review.count("nsrdb test") == 1
+    review = rows_of_card(list(measure_rows(GROUPS)), "review")
+    assert [row["measure"] for row in review] == ["Beats not called N, per 1,000"]
     assert "| True asystole alarms raised | cinc2015 test | 0 of 1 |" in screen
