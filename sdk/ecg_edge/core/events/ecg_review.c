@@ -3,7 +3,7 @@
 
 #include <string.h>
 
-/* The weights and limits were chosen by cross-validation; docs/model-review.md has the comparison. */
+/* docs/model-review.md says how the weights and limits were chosen. */
 #define LIVE_PERCENT 30 /* weight of the live beat model, in the blend with the review model */
 /* The same for Q, since the review model takes some wide, steady beats for paced. */
 #define LIVE_Q_PERCENT 50
