@@ -80,11 +80,11 @@ def join(parts: Iterable[Examples]) -> Examples:
     """
     remaining, blocks = iter(parts), []
     while block := list(islice(remaining, _PARTS_IN_BLOCK)):
-        blocks.append(_drained(block))
-    return _drained(blocks)
+        blocks.append(_join_and_empty(block))
+    return _join_and_empty(blocks)
 
 
-def _drained(every: list[Examples]) -> Examples:
+def _join_and_empty(every: list[Examples]) -> Examples:
     """The list's examples as one. Each part is taken off the list once it is copied."""
     targets, weights = (
         np.concatenate([getattr(part, name) for part in every]) for name in ("targets", "weights")

@@ -34,7 +34,7 @@ def in_one_rhythm(times: ArrayLike, symbols: list[str], rhythm: str = "N") -> An
 
 
 def with_rhythms(notes: Annotations, rhythms: NDArray[np.str_]) -> Annotations:
-    """The notes with a rhythm for each beat."""
+    """The notes with a rhythm for each beat. A change comes early enough to cover its beat's detection."""
     changes = np.flatnonzero(np.append(True, rhythms[1:] != rhythms[:-1])[: len(rhythms)])
     return replace(
         notes,
@@ -240,12 +240,15 @@ def invent_paroxysms(sinus_intervals: list[float], seconds: float, rng: np.rando
 
 
 def invent_pacing(sinus_intervals: list[float], seconds: float, rng: np.random.Generator) -> Annotations:
-    """A ventricular pacemaker, which follows each P wave, or fires whenever the heart's own beat is late."""
+    """A ventricular pacemaker, which follows each P wave, or fires whenever the heart's own beat is late.
+
+    As in MIT-BIH, "/" is a paced beat, and "f" one that fuses with the heart's own.
+    """
     kind, ectopy = rng.random(), rng.choice([0, 0.03, 0.15])
     if kind < 0.12:
         notes = invent_rhythm(sinus_intervals, seconds, rng)
         return replace(notes, beat_symbols=np.where(notes.beat_symbols == "V", "V", "/"))
-    in_af, escape = kind < 0.42, rng.uniform(0.75, 1.05)
+    in_af, escape = kind < 0.42, rng.uniform(0.75, 1.05)  # the pacemaker waits `escape` seconds
     own = escape * (rng.uniform(0.75, 1.2) if in_af else rng.choice([rng.uniform(0.95, 1.1), 2, 2]))
     times, symbols = [0.0], []
     while times[-1] < seconds:

@@ -24,7 +24,7 @@ _WEIGHTS = {"S": 0.55, "V": 0.55, "F": 0.5, "Q": 0.7, "artifact": 0.4}
 """These offset part of that thinning. Dropping a real beat costs more than keeping an artifact."""
 
 
-def _examples(source: Source, scene: Scene, rng: np.random.Generator) -> Examples:
+def _examples(source: Source, scene: Scene) -> Examples:
     times, inputs = extract_timed(SPEC, scene.samples, scene.rate)
     labels = detection_labels(scene.notes, times)
     labels[labels == ANY_BEAT] = ""
@@ -36,12 +36,12 @@ def _examples(source: Source, scene: Scene, rng: np.random.Generator) -> Example
     )
     odd = labels != "N"
     share[~odd & (np.roll(odd, 1) | np.roll(odd, -1))] *= 2  # the hard ones
-    keep = rng.random(len(labels)) < share * scene.weight
+    keep = source.rng.random(len(labels)) < share * scene.weight
     return label_examples(inputs, labels, SPEC.classes, keep=keep, weight=weight)
 
 
 def _gather(source: Source) -> Iterator[Examples]:
-    return (_examples(source, scene, source.rng) for scene in scenes(source))
+    return (_examples(source, scene) for scene in scenes(source))
 
 
 def _network() -> Any:

@@ -88,7 +88,7 @@ void ecg_episodes_take(ecg_episodes *episodes, const ecg_fact *window, const ecg
 void ecg_episodes_overrule(ecg_episodes *episodes, ecg_finding finding, ecg_time time) {
     ecg_finding was = episodes->overruling;
     if (!was.label && !finding.label) return;
-    /* What the heart does after fibrillation or a standstill has to be found afresh. */
+    /* What the heart does after fibrillation, or a standstill (which overrules as OTHER), is found afresh. */
     if ((was.label == ECG_VF || was.label == ECG_OTHER) && finding.label != was.label) {
         episodes->found = (ecg_finding){ECG_OTHER, was.chance};
         episodes->found_detail = ECG_NO_LABEL;

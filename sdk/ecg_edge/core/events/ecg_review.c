@@ -15,8 +15,8 @@
 #define REVIEW_LIMIT ECG_Q16(5)
 #define RHYTHM_WEIGHT ECG_Q16(0.4)
 #define RHYTHM_LIMIT ECG_Q16(3)
-#define MARGIN ECG_CHANCE(0.004) /* one step of an int8 probability, by which no odds are certain */
-#define AF_BIAS ECG_Q16(-0.8)    /* training had far more AF than a wearer has */
+#define INT8_STEP ECG_CHANCE(0.004) /* of a probability; added to each side, so that odds stay finite */
+#define AF_BIAS ECG_Q16(-0.8)       /* training had far more AF than a wearer has */
 /* The evidence, summed over detections, from which AF has begun or ended. */
 #define AF_BEGUN ECG_Q16(15)
 #define AF_ENDED ECG_Q16(5)
@@ -34,8 +34,8 @@ typedef struct {
 /* What looks a little like AF is mostly a burst of S beats. Soon after AF it is more likely a brief bout,
  * whose beats are N. */
 static const expectation USUAL = {100, 25}, PRONE_TO_AF = {80, 100};
-#define PRONE_AFTER_BEATS 20 /* of one episode */
-#define PRONE_FOR 300000
+#define PRONE_AFTER_BEATS 20 /* of one episode, from which the patient is prone to AF */
+#define PRONE_FOR 300000     /* after the last beat in AF */
 
 /* Some patients' ectopy fools the rhythm model for hours. Once the reviews have withdrawn so many beats of
  * its AF, its odds of AF are divided, until it has been right for a while or AF is confirmed. */
@@ -124,7 +124,8 @@ static ecg_label relabel(const ecg_probability *live, const ecg_probability *rev
 
 static ecg_q16 log_odds(int32_t chance, ecg_q16 limit) {
     int32_t against = ECG_CERTAIN - ecg_min(chance, ECG_CERTAIN);
-    return ecg_saturate(ECG_LINE(0.693147, ecg_log(chance + MARGIN) - ecg_log(against + MARGIN), 0), limit);
+    return ecg_saturate(ECG_LINE(0.693147, ecg_log(chance + INT8_STEP) - ecg_log(against + INT8_STEP), 0),
+                        limit);
 }
 
 static void drop_first_verdict(ecg_reviewer *reviewer) {
@@ -146,7 +147,7 @@ void ecg_reviewer_temper(const ecg_reviewer *reviewer, ecg_time end, const ecg_p
                          ecg_probability *tempered) {
     memcpy(tempered, verdict, ECG_RHYTHM_CLASSES * sizeof *verdict);
     if (reviewer->disputed < MOST_DISPUTED || ecg_milliseconds(end) > reviewer->disputed_until) return;
-    int32_t af = ecg_min(verdict[ECG_AF - ECG_SINUS], ECG_CERTAIN - MARGIN);
+    int32_t af = ecg_min(verdict[ECG_AF - ECG_SINUS], ECG_CERTAIN - INT8_STEP);
     af = af * ECG_CERTAIN / (af + DISPUTED_ODDS * (ECG_CERTAIN - af));
     tempered[ECG_OTHER - ECG_SINUS] += (ecg_probability)(verdict[ECG_AF - ECG_SINUS] - af);
     tempered[ECG_AF - ECG_SINUS] = (ecg_probability)af;
@@ -319,6 +320,7 @@ void ecg_reviewer_take(ecg_reviewer *reviewer, const ecg_fact *review, const ecg
         ecg_q16 of_rhythm = rhythm_evidence(reviewer, time);
         ecg_q16 evidence = review_entry(ECG_ENTRY(reviewer->log, number),
                                         probabilities + i * ECG_REVIEW_CLASSES, of_rhythm, expected);
+        /* Soon after real AF the rhythm model is not held back, since the next bout would show late. */
         if (of_rhythm > 0 && evidence < 0 && expected == &USUAL) dispute(reviewer, time);
         weigh(reviewer, evidence, is_last);
     }
