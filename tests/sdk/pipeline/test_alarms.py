@@ -14,6 +14,7 @@ import ecg_edge
 from ecg_edge import AlarmSettings
 from ecg_edge.inference import load_model
 from ecg_edge.synthetic import Stretch, generate
+from ecg_edge_bench.scoring.trials import listen, longest_unalarmed
 
 RATE = 250
 CALM = Stretch("sinus", 20)
@@ -129,6 +130,45 @@ def test_p_waves_alone_are_asystole(seed):
     assert len(analysis.beats) == len(ecg.beat_times) - len(blocked)
 
 
+def standstill(seconds, size, heart_rate=70, after=1.0, seed=1):
+    """20 s of beats, then only P waves of this size in mV, then 20 s of beats at the gain `after`."""
+    ecg = scene(CALM, Stretch("pause", seconds), CALM, noise=0.005, seed=seed)
+    since = (np.arange(seconds * RATE) / RATE + 0.5) % (60 / heart_rate) - 0.3
+    ecg.samples[20 * RATE : -20 * RATE] += size * np.exp(-0.5 * (since / 0.02) ** 2)
+    ecg.samples[-20 * RATE :] *= after
+    return ecg.samples
+
+
+@pytest.mark.parametrize(("size", "heart_rate"), [(0.25, 60), (0.3, 100), (-0.3, 80)])
+def test_p_waves_that_the_detector_takes_for_beats_are_asystole_for_minutes(size, heart_rate):
+    samples = standstill(300, size, heart_rate)
+    assert len(ecg_edge.detect_beats(samples, RATE)) > 250
+    analysis = ecg_edge.analyze(samples, RATE)
+    assert [(each.label, each.start, each.end) for each in analysis.alarms] == [
+        ("asystole", pytest.approx(20, abs=4), pytest.approx(320, abs=2))
+    ]
+    assert not np.any((analysis.beats.time > 26) & (analysis.beats.time < 318))
+
+
+def test_beats_that_return_smaller_than_they_were_end_a_long_standstill():
+    (alarm,) = ecg_edge.analyze(standstill(60, 0.05, after=0.45), RATE).alarms
+    assert (alarm.label, alarm.end) == ("asystole", pytest.approx(80, abs=3))
+
+
+@pytest.mark.parametrize("size", [-2.5, 2.5])
+def test_an_amplifier_recovering_from_an_overload_is_not_asystole(size):
+    samples = scene(CALM, Stretch("pause", 5), CALM).samples
+    assert labels(samples) == ["asystole"]
+    samples[20 * RATE :] += size * np.exp(-np.arange(25 * RATE) / RATE / 1.5)
+    assert set(labels(samples)) <= {"signal_lost"}
+
+
+def test_a_standstill_that_outlasts_an_overload_is_asystole():
+    samples = scene(CALM, Stretch("pause", 25)).samples
+    samples[20 * RATE :] += 2.5 * np.exp(-np.arange(25 * RATE) / RATE / 1.5)
+    assert labels(samples)[-1] == "asystole"
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_strong_motion_is_no_emergency(seed):
     analysis = ecg_edge.analyze(
@@ -138,13 +178,14 @@ def test_strong_motion_is_no_emergency(seed):
     assert "VF" not in {episode.label for episode in analysis.rhythms}
 
 
-def test_drift_in_place_of_the_ecg_always_raises_an_alarm_and_mostly_just_a_lost_signal():
+def test_drift_in_place_of_the_ecg_raises_an_alarm_within_ten_seconds_and_mostly_just_a_lost_signal():
     raised = []
     for seed in range(30):
         samples = scene(Stretch("sinus", 50, 55 + seed), seed=seed).samples
         samples[20 * RATE :] = (0.2, 0.5, 1)[seed % 3] * movement(30, seed)
-        raised.append(set(labels(samples)))
-    assert all(raised)
+        heard = listen(samples, RATE)
+        assert longest_unalarmed(heard, 20, 50) <= 10
+        raised.append({alarm.label for alarm in heard})
     assert raised.count({"signal_lost"}) >= 22  # 24 with the shipped models
 
 
@@ -161,17 +202,48 @@ def test_a_still_heart_under_muscle_noise_is_asystole(seed):
 
 
 @pytest.mark.parametrize(
-    ("window", "expected"),
+    ("window", "gain", "expected"),
     [
-        ({"readable": 0.3, "noisy": 0.7}, "signal_lost"),
-        ({"noisy": 0.5, "quiet": 0.5}, "asystole"),
+        ({"readable": 0.3, "noisy": 0.7}, 1, "signal_lost"),
+        ({"noisy": 0.5, "quiet": 0.5}, 1, "signal_lost"),  # too large for a still heart
+        ({"noisy": 0.5, "quiet": 0.5}, 0.6, "asystole"),
+        ({"readable": 0.4, "noisy": 0.6}, 0.6, "signal_lost"),
+        ({"readable": 0.4, "noisy": 0.6}, 0.4, "asystole"),  # too small to hide a QRS complex
     ],
 )
-def test_doubtful_detections_do_not_pass_for_a_beating_heart(window, expected):
+def test_doubtful_detections_do_not_pass_for_a_beating_heart(window, gain, expected):
     """Neither model alone is sure enough to call the signal noisy, or to drop the detections."""
     beat = answering("beat", lambda n: {"N": 1} if n < 20 else {"N": 0.6, "artifact": 0.4})
     screen = answering("screen", lambda n: {"readable": 1} if n < 8 else window)
-    assert labels(scene(CALM, CALM).samples, beat_model=beat, screen_model=screen) == [expected]
+    samples = scene(CALM, CALM, wander=0).samples
+    samples[16 * RATE :] *= gain
+    assert labels(samples, beat_model=beat, screen_model=screen) == [expected]
+
+
+def test_sure_beats_are_neither_trusted_nor_asystole_in_a_full_size_window_said_to_be_quiet():
+    screen = answering("screen", lambda n: {"readable": 1} if n < 8 else {"quiet": 0.65, "readable": 0.35})
+    (alarm,) = listen(scene(CALM, CALM).samples, RATE, screen_model=screen)
+    assert alarm.label == "signal_lost"
+    assert alarm.first < 16 + 10  # the first such window starts at 16 s
+
+
+@pytest.mark.parametrize("gain", [1, 0.2])
+def test_six_seconds_of_noise_neither_end_coarse_or_fine_vf_nor_make_it_unreadable(gain):
+    screen = answering("screen", lambda n: {"readable" if n < 9 else "noisy" if 14 <= n < 17 else "VF": 1})
+    samples = scene(CALM, Stretch("vf", 40), wander=0).samples
+    samples[20 * RATE :] *= gain
+    analysis = ecg_edge.analyze(samples, RATE, screen_model=screen)
+    assert [alarm.label for alarm in analysis.alarms if alarm.end > 30] == ["ventricular_fibrillation"]
+    assert [episode.label for episode in analysis.signals] == ["ok"]
+
+
+@pytest.mark.parametrize("rate", [150, 180, 220])
+def test_smooth_vt_that_is_under_way_from_the_start_raises_some_alarm(rate):
+    time = np.arange(90 * RATE) / RATE
+    phase = 2 * np.pi * rate / 60 * time + 0.5 * np.sin(1.3 * time)
+    samples = (np.sin(phase) + 0.4 * np.sin(2 * phase + 1)) * (1 + 0.08 * np.sin(1.6 * time))
+    heard = listen(samples + np.random.default_rng(rate).normal(0, 0.01, len(time)), RATE)
+    assert longest_unalarmed(heard, 0, 90) <= 10
 
 
 @pytest.mark.parametrize(("windows", "expected"), [({5}, []), ({5, 6}, ["ventricular_tachycardia"])])

@@ -50,7 +50,8 @@ typedef struct {
     int64_t tick; /* from the start of the stretch */
     union {
         struct {
-            int32_t epoch, p_likeness;
+            int32_t epoch;
+            int16_t p_likeness, log_size; /* measures, as in ecg_segment.h */
         } beat;
         struct {
             int32_t covered; /* ticks of the window that lie within unbroken intervals */
@@ -58,6 +59,7 @@ typedef struct {
         } rhythm;
         struct {
             int32_t detections, span; /* in the window */
+            int32_t leap; /* the baseline's largest move in half a second, since the last window */
         } screen;
         ecg_time following; /* of a review: when the next detection came, or ECG_NEVER */
         struct {

@@ -143,6 +143,7 @@ static void ask_about_beats(ecg_scanner *scanner, int64_t now) {
             fact.later++;
         fact.about.beat.epoch = beat->epoch;
         fact.about.beat.p_likeness = beat->measures[ECG_P_LIKENESS];
+        fact.about.beat.log_size = beat->measures[ECG_LOG_SIZE];
         report(scanner, &fact);
     }
 }
@@ -212,6 +213,8 @@ static void ask_to_screen(ecg_scanner *scanner, int64_t end) {
     int32_t first = ecg_first_row_from(history, end - ECG_SCREEN_TICKS, fact.row, ECG_SCREEN_BEATS);
     fact.about.screen.detections = fact.row + 1 - first;
     fact.about.screen.span = span_of_window(history, end);
+    fact.about.screen.leap = scanner->leap;
+    scanner->leap = 0;
     report(scanner, &fact);
 }
 
@@ -271,6 +274,13 @@ static void report_what_is_due(ecg_scanner *scanner, int64_t now) {
 
 /* ---- Stretches ---- */
 
+static void watch_baseline(ecg_scanner *scanner) {
+    int32_t level = scanner->cores[0].baseline.knot, *earlier = scanner->baselines;
+    scanner->leap = ecg_max(scanner->leap, ecg_abs(level - earlier[0]));
+    memmove(earlier, earlier + 1, (ECG_LEAP_BLOCKS - 1) * sizeof *earlier);
+    earlier[ECG_LEAP_BLOCKS - 1] = level;
+}
+
 static void take_block(ecg_scanner *scanner) {
     const ecg_scanner_listener *listener = &scanner->listener;
     ecg_output *output = &scanner->output;
@@ -279,6 +289,7 @@ static void take_block(ecg_scanner *scanner) {
     if (listener->signal && output->sample_count > 0)
         listener->signal(listener->context, 0, output->samples, output->sample_count);
     ecg_history_extend(&scanner->history, output->samples, output->sample_count);
+    watch_baseline(scanner);
 
     /* While the filters empty, their clock runs past the end of the stretch, but the stream's does not. */
     advance(scanner, ecg_min64(time_of(scanner, now), scanner->end + 1));
@@ -336,7 +347,8 @@ static void begin_stretch(void *context) {
     scanner->stretch_count++;
     scanner->start = ecg_intake_time(intake, intake->start);
     scanner->end = ECG_NEVER;
-    scanner->next_beat = scanner->next_silence = scanner->next_review = 0;
+    scanner->next_beat = scanner->next_silence = scanner->next_review = scanner->leap = 0;
+    memset(scanner->baselines, 0, sizeof scanner->baselines);
     scanner->next_screen = 2 * SCREEN_HOP;
     scanner->next_rhythm =
         ecg_max(2, (scanner->needs.rhythm_ticks + RHYTHM_HOP - 1) / RHYTHM_HOP) * RHYTHM_HOP;

@@ -15,6 +15,7 @@
 
 #define ECG_LONGEST_WAIT 792 /* ticks that a beat waits for the next: 30 beats a minute, with some slack */
 #define ECG_SCREEN_BEATS 20  /* the most that a screening window counts */
+#define ECG_LEAP_BLOCKS 3    /* half a second */
 #define ECG_WAITING_CHANGES 16
 #define ECG_KEPT_BREAKS 32 /* they are 140 ms apart or more, so these outlast the detector's delay */
 
@@ -76,6 +77,8 @@ typedef struct {
     ecg_time start, end;
     int32_t next_beat, next_silence, next_review;
     int64_t next_screen, next_rhythm;
+    int32_t baselines[ECG_LEAP_BLOCKS]; /* at the ends of the latest blocks, oldest first */
+    int32_t leap;                       /* for the next screening */
 } ecg_scanner;
 
 /* `inputs` samples take as long as `ticks`. False unless that is 45 Hz to ECG_HIGHEST_RATE.

@@ -28,11 +28,16 @@
 
 /* A detection this likely to be an artifact is ignored. */
 #define ARTIFACT ECG_CHANCE(0.9)
-/* A beat is sure while its doubt is under MOST_DOUBT. The doubt is its chance of being an artifact, plus a
- * share of the chance that the last window is noisy or quiet. */
+/* A beat is sure while its doubt is under MOST_DOUBT. The doubt is its chance of being an artifact, plus
+ * shares of the chances that the last window is unreadable, and that it holds no beat at all. */
 #define MOST_DOUBT ECG_CHANCE(0.3)
-#define WINDOW_DOUBT_PERCENT 25
-/* A window this likely to be quiet is asystole, unless it holds a sure beat. */
+#define UNREADABLE_DOUBT_PERCENT 25
+#define BEATLESS_DOUBT_PERCENT 40
+/* A window takes back the trust in the detections that it has overtaken if it is this likely to hold no
+ * beat, or this likely to be that or noisy. */
+#define BEATLESS ECG_CHANCE(0.5)
+#define UNREADABLE ECG_CHANCE(0.95)
+/* A small window this likely to be quiet is asystole, unless it holds a sure beat. */
 #define QUIET ECG_CHANCE(0.4)
 /* A window this likely to be noise, VF or VT might hide a beat. */
 #define OBSCURED ECG_CHANCE(0.85)
@@ -66,6 +71,7 @@ void ecg_alarms_init(ecg_alarms *alarms, ecg_outlet outlet, const ecg_alarm_sett
                            .quality = quality,
                            .last_beat = -ECG_NEVER,
                            .last_sure = -ECG_NEVER,
+                           .resumed = ECG_NEVER,
                            .broken_since = ECG_NEVER,
                            .suspected_vt = ECG_NEVER};
 }
@@ -95,8 +101,10 @@ static void end(ecg_alarms *alarms, ecg_label label, ecg_time time) {
     int64_t *ended = &alarms->ends[label - ECG_ASYSTOLE];
     *ended = ecg_max64(*ended, ecg_milliseconds(time));
     alarms->ongoing &= ~ECG_ALARM_BIT(label);
-    if (ECG_ALARM_BIT(label) & HIGH_PRIORITY)
-        alarms->watched = ecg_max64(alarms->watched, *ended * ECG_MILLISECOND);
+    if (ECG_ALARM_BIT(label) & HIGH_PRIORITY) {
+        alarms->alarmed = ecg_max64(alarms->alarmed, *ended * ECG_MILLISECOND);
+        alarms->watched = ecg_max64(alarms->watched, alarms->alarmed);
+    }
     report(alarms, label);
 }
 
@@ -121,16 +129,25 @@ static void forget_beats(ecg_alarms *alarms) {
 
 static void begin_asystole(ecg_alarms *alarms, ecg_time start, ecg_time seen) {
     forget_beats(alarms);
+    alarms->resumed = ECG_NEVER;
     end(alarms, VT, start);
     begin(alarms, ECG_ASYSTOLE, start, seen);
+}
+
+/* A beat alone may be a P wave, or noise that the intake has magnified, so a window must bear it out. */
+static void end_asystole_if_beating(ecg_alarms *alarms) {
+    const ecg_quality *quality = alarms->quality;
+    if (alarms->resumed < ECG_NEVER && quality->has_window && !quality->is_silent && !quality->is_noisy)
+        end(alarms, ECG_ASYSTOLE, alarms->resumed);
 }
 
 /* ---- Time ---- */
 
 /* When the present silence will have become asystole, or ECG_NEVER if it cannot. */
 static ecg_time asystole_time(const ecg_alarms *alarms) {
-    bool is_blind = ecg_is_broken(alarms->quality) || alarms->quality->contact == ECG_CLIPPED;
-    return is_blind || alarms->last_beat < 0 || !can_begin(alarms, ECG_ASYSTOLE)
+    const ecg_quality *quality = alarms->quality;
+    bool is_blind = ecg_is_broken(quality) || quality->contact == ECG_CLIPPED;
+    return is_blind || quality->in_vf || alarms->last_beat < 0 || !can_begin(alarms, ECG_ASYSTOLE)
                ? ECG_NEVER
                : alarms->silent_since + ASYSTOLE_TIME;
 }
@@ -175,16 +192,27 @@ static int32_t rate_of(const ecg_alarms *alarms, int32_t count) {
     return (int32_t)ecg_max64(60000 * ECG_SECOND * (count - 1) / span, 1);
 }
 
+static int32_t chance_of_no_beat(const ecg_screening *window) { return window->quiet + window->vf; }
+
+/* The second before the window goes too: the window before had it at its end, and might not have noticed. */
+static void take_back_trust(ecg_alarms *alarms, const ecg_screening *window) {
+    int32_t beatless = chance_of_no_beat(window);
+    if (beatless <= BEATLESS && beatless + window->noisy <= UNREADABLE) return;
+    alarms->watched = ecg_max64(ecg_min64(alarms->watched, window->start - WINDOW_EDGE), alarms->alarmed);
+}
+
 static void watch_for_asystole(ecg_alarms *alarms, const ecg_screening *window) {
     const ecg_quality *quality = alarms->quality;
     bool has_only_doubtful_beats = window->quiet > QUIET && alarms->last_sure <= window->start;
-    if (ecg_has_only_p_waves(quality) ||
-        (has_only_doubtful_beats && ecg_can_see_silence(quality) && !quality->in_vf)) {
-        begin_asystole(alarms, ecg_min64(alarms->silent_since, window->start), window->end);
-    } else if (!quality->is_silent &&
-               (quality->in_vf || window->noisy + window->vf + window->vt > OBSCURED)) {
+    bool may_hide_beats = ecg_is_blocked(quality) || window->noisy + window->vf + window->vt > OBSCURED;
+    if ((quality->is_silent || quality->is_noisy) && alarms->resumed < window->end)
+        alarms->resumed = ECG_NEVER;
+    if (quality->in_vf || (may_hide_beats && !quality->is_silent)) {
         interrupt_silence(alarms, window->end - WINDOW_EDGE);
+    } else if (ecg_has_only_p_waves(quality) || (has_only_doubtful_beats && ecg_may_be_silent(quality))) {
+        begin_asystole(alarms, ecg_min64(alarms->silent_since, window->start), window->end);
     }
+    end_asystole_if_beating(alarms);
 }
 
 /* The sign that the patient's usual beats have stopped: the longest recent time without one. */
@@ -244,6 +272,7 @@ void ecg_alarms_take_state(ecg_alarms *alarms, ecg_time time, bool is_screening)
     if (is_broken || is_ongoing(alarms, VF)) end(alarms, VT, time);
     if (is_screening || is_broken) alarms->suspected_vt = ECG_NEVER;
     if (is_screening && !is_broken) {
+        take_back_trust(alarms, &quality->window);
         watch_for_asystole(alarms, &quality->window);
         watch_for_vt(alarms, &quality->window);
     }
@@ -295,20 +324,33 @@ static void watch_rates(ecg_alarms *alarms) {
     }
 }
 
+static int32_t doubt_of(const ecg_quality *quality, const ecg_probability *chances) {
+    const ecg_screening *window = &quality->window;
+    if (!quality->has_window) return chances[ECG_ARTIFACT];
+    /* A window without detections says little about the first beat after it. */
+    int32_t beatless = window->detections ? chance_of_no_beat(window) : 0;
+    int32_t unreadable = window->noisy + window->quiet;
+    int32_t of_window = UNREADABLE_DOUBT_PERCENT * unreadable + BEATLESS_DOUBT_PERCENT * beatless;
+    return chances[ECG_ARTIFACT] + of_window / 100;
+}
+
 static void take_beat(ecg_alarms *alarms, const ecg_fact *beat, const ecg_probability *chances) {
     const ecg_quality *quality = alarms->quality;
     if (chances[ECG_CLASS_N] + chances[ECG_CLASS_S] + chances[ECG_CLASS_Q] > USUAL_BEAT)
         note_usual_beat(alarms, beat->time);
-    if (ecg_is_beatless(quality)) return;
+    if (ecg_is_no_beat(quality, beat)) return;
 
     /* This beat may end a silence that was long enough, before ecg_alarms_advance could be sure of it. */
     if (asystole_time(alarms) <= beat->time) begin_asystole(alarms, alarms->silent_since, beat->time);
-    if (quality->is_noisy || beat->about.beat.epoch != alarms->epoch) alarms->beat_count = 0;
+    /* No rate is measured across a time in which beats may have been missed. */
+    bool follows_overload =
+        quality->blocked_until > alarms->last_beat && beat->time - alarms->last_beat > ASYSTOLE_TIME;
+    if (quality->is_noisy || follows_overload || beat->about.beat.epoch != alarms->epoch)
+        alarms->beat_count = 0;
     if (chances[ECG_ARTIFACT] >= ARTIFACT) return;
     interrupt_silence(alarms, beat->time);
 
-    int32_t unreadable = quality->has_window ? quality->window.noisy + quality->window.quiet : 0;
-    bool is_sure = chances[ECG_ARTIFACT] + WINDOW_DOUBT_PERCENT * unreadable / 100 < MOST_DOUBT;
+    bool is_sure = doubt_of(quality, chances) < MOST_DOUBT;
     if (is_sure) alarms->last_sure = beat->time;
     if (quality->is_noisy || !quality->was_readable) return;
     add_beat(alarms, beat, chances[ECG_CLASS_V]);
@@ -316,8 +358,8 @@ static void take_beat(ecg_alarms *alarms, const ecg_fact *beat, const ecg_probab
     if (!is_sure) return;
 
     alarms->watched = ecg_max64(alarms->watched, beat->time);
-    /* Until a stretch has been screened, its beats may be noise that the intake has magnified. */
-    if (quality->has_window) end(alarms, ECG_ASYSTOLE, beat->time);
+    alarms->resumed = ecg_min64(alarms->resumed, beat->time);
+    end_asystole_if_beating(alarms);
     if (!ecg_is_broken(quality)) end(alarms, ECG_SIGNAL_LOST, beat->time);
     watch_rates(alarms);
 }

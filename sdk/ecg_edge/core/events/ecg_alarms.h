@@ -44,7 +44,9 @@ typedef struct {
     int32_t counts[ECG_ALARM_LABELS];
 
     ecg_time now;
-    ecg_time watched;      /* the last trusted beat, or the end of the last alarm of high priority */
+    ecg_time alarmed;      /* the end of the last alarm of high priority */
+    ecg_time watched;      /* the last trusted beat, or `alarmed` if that is later */
+    ecg_time resumed;      /* the first trusted beat since the last silent or noisy window, or ECG_NEVER */
     ecg_time last_beat;    /* negative before the first */
     ecg_time last_sure;    /* the last detection that the models were sure of, even in noise */
     ecg_time last_usual;   /* the last detection that was surely not ventricular */

@@ -13,9 +13,10 @@ void ecg_labeller_init(ecg_labeller *labeller, ecg_outlet outlet) {
     ecg_patterns_init(&labeller->patterns, outlet);
 }
 
-void ecg_labeller_take(ecg_labeller *labeller, ecg_entry *entry, int32_t epoch, const ecg_quality *quality,
-                       bool in_af) {
-    if (ecg_is_beatless(quality)) {
+void ecg_labeller_take(ecg_labeller *labeller, ecg_entry *entry, const ecg_fact *detection,
+                       const ecg_quality *quality, bool in_af) {
+    int32_t epoch = detection->about.beat.epoch;
+    if (ecg_is_no_beat(quality, detection)) {
         labeller->epoch = -1;
         return;
     }

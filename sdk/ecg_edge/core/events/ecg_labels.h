@@ -22,8 +22,8 @@ typedef struct {
 void ecg_labeller_init(ecg_labeller *labeller, ecg_outlet outlet);
 
 /* Reports the detection as a beat unless it is an artifact, and notes in `entry` what was reported. */
-void ecg_labeller_take(ecg_labeller *labeller, ecg_entry *entry, int32_t epoch, const ecg_quality *quality,
-                       bool in_af);
+void ecg_labeller_take(ecg_labeller *labeller, ecg_entry *entry, const ecg_fact *detection,
+                       const ecg_quality *quality, bool in_af);
 
 /* No beat was detected up to `until`. That is a pause only if the signal was good throughout. */
 void ecg_labeller_silence(ecg_labeller *labeller, ecg_time until, int32_t epoch, const ecg_quality *quality);

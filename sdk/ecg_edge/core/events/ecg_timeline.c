@@ -32,12 +32,11 @@ static void interrupt_patterns(ecg_timeline *timeline, ecg_time now) {
 static void take_beat(ecg_timeline *timeline, const ecg_fact *beat, const ecg_probability *answer) {
     ecg_entry *entry = ECG_ENTRY(&timeline->log, timeline->log.count++);
     int32_t chances[ECG_BEAT_CLASSES];
-    *entry = (ecg_entry){.time = beat->time, .p_likeness = (int16_t)beat->about.beat.p_likeness};
+    *entry = (ecg_entry){.time = beat->time, .p_likeness = beat->about.beat.p_likeness};
     for (int i = 0; i < ECG_BEAT_CLASSES; i++) chances[i] = entry->stage.live[i] = answer[i];
     int best = ecg_likeliest(chances, ECG_BEAT_CLASSES);
     entry->likeliest = (uint8_t)(best == ECG_ARTIFACT ? ECG_NO_LABEL : ECG_N + best);
-    ecg_labeller_take(&timeline->labeller, entry, beat->about.beat.epoch, &timeline->quality,
-                      ecg_in_af(&timeline->episodes));
+    ecg_labeller_take(&timeline->labeller, entry, beat, &timeline->quality, ecg_in_af(&timeline->episodes));
     ecg_alarms_take_beat(&timeline->alarms, beat, answer);
 }
 
