@@ -19,7 +19,7 @@
 #define SCREEN_SIZE MEASURE(0.4)
 #define SCREEN_FEWEST_BEATS 3
 #define SCREEN_SILENCE (17 * ECG_RATE / 10) /* ticks from the last beat to the window's end */
-#define SCREEN_SPAN_PERCENT 130             /* of the larger of two windows' spans over the smaller */
+#define SCREEN_SPAN_PERCENT 120             /* of the larger of two windows' spans over the smaller */
 #define SCREEN_SURE ECG_CHANCE(0.95)
 #define SCREEN_REPEATS 7
 
