@@ -33,8 +33,8 @@
 #define MOST_DOUBT ECG_CHANCE(0.3)
 #define UNREADABLE_DOUBT_PERCENT 25
 #define BEATLESS_DOUBT_PERCENT 40
-/* A window takes back the trust in the detections that it has overtaken if it is this likely to hold no
- * beat, or this likely to be that or noisy. */
+/* Detections are trusted before their window has been screened. That trust is taken back if its chance of
+ * holding no beat exceeds BEATLESS, or if that and its chance of noise together exceed UNREADABLE. */
 #define BEATLESS ECG_CHANCE(0.5)
 #define UNREADABLE ECG_CHANCE(0.95)
 /* A small window this likely to be quiet is asystole, unless it holds a sure beat. */
@@ -194,7 +194,7 @@ static int32_t rate_of(const ecg_alarms *alarms, int32_t count) {
 
 static int32_t chance_of_no_beat(const ecg_screening *window) { return window->quiet + window->vf; }
 
-/* The second before the window goes too: the window before had it at its end, and might not have noticed. */
+/* The second before the window loses its trust too, since the fault may have begun there unnoticed. */
 static void take_back_trust(ecg_alarms *alarms, const ecg_screening *window) {
     int32_t beatless = chance_of_no_beat(window);
     if (beatless <= BEATLESS && beatless + window->noisy <= UNREADABLE) return;

@@ -37,9 +37,9 @@
 #define QUIET ECG_CHANCE(0.5)
 #define QUIET_DESPITE_DETECTIONS ECG_CHANCE(0.7)
 #define STILL_QUIET ECG_CHANCE(0.15)
-#define P_WAVE_SIZE                                                                         \
-    (-320) /* log2 in Q8: a detection in a silence is no QRS under 0.42 of the usual height \
-            */
+/* In a silence, a detection under 0.42 of the usual beat's height is a P wave. This is log2 of that, in Q8.
+ */
+#define P_WAVE_SIZE (-320)
 /* In a long standstill the features come to take P waves for the patient's usual beats. After so many silent
  * windows, the model can therefore end it only in a trace that has grown by this factor. */
 #define LONG_STANDSTILL 5

@@ -60,7 +60,7 @@ static inline bool ecg_is_beatless(const ecg_quality *quality) {
     return quality->in_vf || ecg_has_only_p_waves(quality);
 }
 
-/* Whether that holds, or this detection is the first P wave of a silence that had none. */
+/* Whether ecg_is_beatless holds, or this detection is a P wave that the last silent window did not reach. */
 bool ecg_is_no_beat(const ecg_quality *quality, const ecg_fact *detection);
 
 void ecg_quality_init(ecg_quality *quality, ecg_outlet outlet);
